@@ -1,0 +1,3 @@
+//! The `ratecast` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Rate allocation and the fluid model.

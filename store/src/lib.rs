@@ -1,0 +1,1 @@
+//! Files, folders and partial downloads on disk.
