@@ -1,1 +1,28 @@
 //! Files, folders and partial downloads on disk.
+//!
+//! A [`Source`] turns a path into a manifest and serves its blocks. An [`OutputDir`] begins a [`Download`],
+//! which stages blocks out of sight and publishes them by one rename. [`verify`] checks a published copy.
+//!
+//! Every call blocks, and every type can be shared between threads. `docs/formats.md` gives the layout.
+
+mod claims;
+mod compare;
+mod download;
+mod error;
+mod journal;
+mod kept;
+mod output;
+mod parallel;
+mod source;
+mod sys;
+mod tree;
+mod verify;
+
+pub use compare::{Change, Difference};
+pub use download::{Download, Options, Resumed, SavedRun};
+pub use error::StoreError;
+#[doc(hidden)]
+pub use journal::fuzz_journal;
+pub use output::OutputDir;
+pub use source::Source;
+pub use verify::{Verdict, verify};

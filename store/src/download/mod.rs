@@ -1,0 +1,302 @@
+//! One transfer arriving: its blocks and loose symbols go straight into a staged copy.
+
+mod begin;
+mod publish;
+mod space;
+mod stage;
+
+use std::{
+    fmt,
+    fs::File,
+    io,
+    ops::Range,
+    os::unix::fs::FileExt,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
+
+use bytes::Bytes;
+use ratecast_proto::{Geometry, Manifest, manifest::Piece};
+use rustix::fs::OFlags;
+
+use self::space::Reserve;
+use crate::{
+    StoreError,
+    claims::{Claim, Phase},
+    error::Context,
+    journal::{self, Journal, Record},
+    output::{Output, partial_name},
+    sys,
+    tree::{Access, Tree},
+};
+
+/// The staged file or folder, in a partial folder.
+const DATA: &str = "data";
+/// The part of the stream's last slot that lies past the stream's end, in a partial folder.
+const OVERHANG: &str = "overhang";
+/// RaptorQ's symbol ids have 24 bits.
+const SYMBOL_IDS: u64 = 1 << 24;
+
+/// How a transfer is received.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Options {
+    /// Replace a target that differs, reusing its equal blocks.
+    pub overwrite: bool,
+    /// Keep blocks only to relay them: ignore the target, reserve no space and never publish.
+    pub helper: bool,
+}
+
+/// What was already on disk when a download began. All of it has just been hashed.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Resumed {
+    /// The target is in place and identical.
+    pub published: bool,
+    /// The whole blocks, in order.
+    pub blocks: Vec<u32>,
+    /// The saved symbols of other blocks, by block and slot. No two overlap.
+    pub runs: Vec<SavedRun>,
+}
+
+/// Symbols with consecutive ids, of a block that is not decoded yet, kept in consecutive slots of its region.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SavedRun {
+    /// The block that they belong to.
+    pub block: u32,
+    /// The first slot. A block has one slot for each of its source symbols.
+    pub slot: u32,
+    /// The id of the first symbol.
+    pub first_id: u32,
+    /// The number of symbols, at least 1.
+    pub count: u32,
+    /// Whether they came from a minter.
+    pub first_hand: bool,
+}
+
+impl SavedRun {
+    pub(crate) fn fits(&self, geometry: Geometry) -> bool {
+        self.count > 0
+            && self.slot.saturating_add(self.count) <= geometry.symbols(self.block)
+            && u64::from(self.first_id) + u64::from(self.count) <= SYMBOL_IDS
+    }
+
+    /// Where it lies in the stream, and how many more of its bytes lie past the stream's end.
+    fn place(&self, geometry: Geometry) -> (Range<u64>, usize) {
+        let symbol_size = geometry.symbol_size() as u64;
+        let start = geometry.block_range(self.block).start + u64::from(self.slot) * symbol_size;
+        let end = start + u64::from(self.count) * symbol_size;
+        (start..end.min(geometry.size()), end.saturating_sub(geometry.size()) as usize)
+    }
+}
+
+/// A transfer that is being received, or has been. Dropping it keeps the partial data for a later resume.
+///
+/// Threads may work on different blocks at once.
+pub struct Download {
+    output: Arc<Output>,
+    manifest: Arc<Manifest>,
+    options: Options,
+    claim: Arc<Claim>,
+    /// The staged copy, which becomes the target without being opened again.
+    tree: Tree,
+    /// `None` if the target was already in place.
+    partial: Option<Partial>,
+}
+
+struct Partial {
+    folder: File,
+    journal: Journal,
+    reserve: Reserve,
+    written: Vec<AtomicBool>,
+    /// Whether every staged file was made by this download, and so is known to be as it left it.
+    fresh: bool,
+}
+
+impl Download {
+    /// Stores `block`, whose hash the caller has checked, over any runs saved for it.
+    pub fn write_block(&self, block: u32, data: &[u8]) -> Result<(), StoreError> {
+        let phase = self.claim.shared();
+        self.store_block(self.receiving(*phase)?, block, data)
+    }
+
+    /// Reads `block` and checks its hash. The result has room to be padded to a whole symbol.
+    ///
+    /// Before publishing, [`StoreError::Damaged`] is mended by forgetting the block and writing it again.
+    pub fn read_block(&self, block: u32) -> Result<Vec<u8>, StoreError> {
+        let mut data = Vec::new();
+        if self.tree.read_block(&self.manifest, block, &mut data)? {
+            Ok(data)
+        } else {
+            Err(self.tree.damaged())
+        }
+    }
+
+    /// Stores each run's whole symbols in its slots. Runs of a block that is already written are ignored.
+    pub fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), StoreError> {
+        let phase = self.claim.shared();
+        if *phase == Phase::Published {
+            return Ok(());
+        }
+        let (partial, geometry) = (self.receiving(*phase)?, self.manifest.geometry());
+        let mut records = Vec::with_capacity(runs.len());
+        for (run, symbols) in runs {
+            if !run.fits(geometry) || symbols.len() != run.count as usize * geometry.symbol_size() {
+                return Err(self.tree.misuse("a run of symbols does not fit its block"));
+            }
+            if partial.is_written(run.block) {
+                continue;
+            }
+            let (range, overhang) = run.place(geometry);
+            let (inside, overhang) = symbols.split_at(symbols.len() - overhang);
+            partial.reserve.release(run.block);
+            self.write(range, inside, |_, _| Ok(()))?;
+            if !overhang.is_empty() {
+                let file = sys::open(&partial.folder, OVERHANG, OFlags::WRONLY | OFlags::CREATE);
+                file.and_then(|file| file.write_all_at(overhang, 0)).cannot("write", self.tree.path())?;
+            }
+            records.push(Record::Saved(*run, journal::digest(symbols)));
+        }
+        self.record(partial, &records)
+    }
+
+    /// Reads back a saved run, or any part of one. It fails once the run's block is written.
+    pub fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, StoreError> {
+        let phase = self.claim.shared();
+        let partial = self.receiving(*phase)?;
+        if !run.fits(self.manifest.geometry()) || partial.is_written(run.block) {
+            return Err(self.tree.misuse("a run of symbols was asked for that is not saved"));
+        }
+        let mut symbols = Vec::new();
+        match read_run(&self.tree, &partial.folder, &self.manifest, run, &mut symbols) {
+            Err(error) if error.is_absence() => Err(self.tree.damaged()),
+            other => other.map(|()| symbols),
+        }
+    }
+
+    /// Drops the saved runs of `block` and its written mark. After publishing there is nothing to drop.
+    pub fn forget_block(&self, block: u32) -> Result<(), StoreError> {
+        let phase = self.claim.shared();
+        if *phase == Phase::Published {
+            return Ok(());
+        }
+        let partial = self.receiving(*phase)?;
+        let written = partial.written.get(block as usize);
+        written.ok_or_else(|| self.tree.misuse("the block is past the end"))?.store(false, SeqCst);
+        self.record(partial, &[Record::Forgotten(block)])
+    }
+
+    /// Makes the finished copy durable, gives it its final name in one step, and returns that path.
+    ///
+    /// Calling it again, or on a target that was already in place, does nothing. After a failure on disk the
+    /// download is closed, and the next [`begin`](crate::OutputDir::begin) resumes with every good block.
+    pub fn publish(&self) -> Result<PathBuf, StoreError> {
+        let mut phase = self.claim.exclusive();
+        if *phase != Phase::Published {
+            let partial = self.receiving(*phase)?;
+            if self.options.helper {
+                return Err(self.tree.misuse("a helper cannot publish"));
+            }
+            if !partial.written.iter().all(|written| written.load(SeqCst)) {
+                return Err(self.tree.misuse("it was to be published with blocks missing"));
+            }
+            *phase = Phase::Closed;
+            publish::publish(self, partial)?;
+            *phase = Phase::Published;
+        }
+        Ok(self.tree.path().into())
+    }
+
+    /// Removes the partial data and closes the download. A published copy stays.
+    pub fn discard(&self) -> Result<(), StoreError> {
+        let claim = Arc::new(Claim::default());
+        let _removing = claim.exclusive();
+        let mut phase = self.claim.exclusive();
+        if *phase == Phase::Published {
+            return Ok(());
+        }
+        *phase = Phase::Closed;
+        drop(phase);
+        if !self.output.claims.take_idle(self.manifest.id(), &claim) {
+            return Ok(());
+        }
+        if let Some(partial) = &self.partial {
+            partial.reserve.release_all();
+        }
+        let name = partial_name(&self.manifest);
+        sys::remove_all(&self.output.partials, &name).cannot("remove", &self.output.partial_path(&name))
+    }
+
+    fn receiving(&self, phase: Phase) -> Result<&Partial, StoreError> {
+        let partial = self.partial.as_ref().filter(|_| phase == Phase::Receiving);
+        partial.ok_or_else(|| self.tree.misuse("the download has ended"))
+    }
+
+    fn store_block(&self, partial: &Partial, block: u32, data: &[u8]) -> Result<(), StoreError> {
+        let geometry = self.manifest.geometry();
+        if block >= geometry.blocks() || data.len() != geometry.block_len(block) {
+            return Err(self.tree.misuse("a block has the wrong number or length"));
+        }
+        partial.reserve.release(block);
+        self.write(geometry.block_range(block), data, |file, piece| {
+            let entry = self.manifest.listing().entry(piece.entry);
+            if publish::is_sealed_early(&entry, piece) { publish::seal(file, &entry) } else { Ok(()) }
+        })?;
+        self.record(partial, &[Record::Written(block)])?;
+        partial.written[block as usize].store(true, SeqCst);
+        Ok(())
+    }
+
+    /// Spreads `data` over the files that hold `range` of the stream, and calls `then` on each.
+    fn write(
+        &self,
+        range: Range<u64>,
+        mut data: &[u8],
+        then: impl Fn(&File, Piece) -> io::Result<()>,
+    ) -> Result<(), StoreError> {
+        let listing = self.manifest.listing();
+        for piece in listing.pieces(range) {
+            let bytes;
+            (bytes, data) = data.split_at(piece.len);
+            self.tree.with_entry(listing, piece.entry, Access::Write, |file| {
+                file.write_all_at(bytes, piece.offset)?;
+                then(file, piece)
+            })?;
+        }
+        Ok(())
+    }
+
+    fn record(&self, partial: &Partial, records: &[Record]) -> Result<(), StoreError> {
+        partial.journal.append(records).cannot("record the progress of", self.tree.path())
+    }
+}
+
+impl fmt::Debug for Download {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Download").field("manifest", &self.manifest).finish_non_exhaustive()
+    }
+}
+
+impl Partial {
+    fn is_written(&self, block: u32) -> bool {
+        self.written.get(block as usize).is_some_and(|written| written.load(SeqCst))
+    }
+}
+
+/// Appends the symbols of `run`, which fits the geometry, to `buffer`.
+fn read_run(
+    tree: &Tree,
+    partial: &File,
+    manifest: &Manifest,
+    run: &SavedRun,
+    buffer: &mut Vec<u8>,
+) -> Result<(), StoreError> {
+    let (range, overhang) = run.place(manifest.geometry());
+    tree.read(manifest.listing(), range, buffer)?;
+    if overhang > 0 {
+        let file = sys::open(partial, OVERHANG, OFlags::RDONLY);
+        file.and_then(|file| sys::read_onto(&file, 0, overhang, buffer)).cannot("read", tree.path())?;
+    }
+    Ok(())
+}
