@@ -1,0 +1,10 @@
+//! The disk layer against real files and folders.
+
+mod copies;
+mod golden;
+mod processes;
+mod resume;
+mod sources;
+mod support;
+mod targets;
+mod verdicts;
