@@ -240,6 +240,9 @@ impl Download {
         }
         partial.reserve.release(block);
         self.write(geometry.block_range(block), data, |file, piece| {
+            if !self.options.helper {
+                publish::start_flushing(file, piece);
+            }
             let entry = self.manifest.listing().entry(piece.entry);
             if publish::is_sealed_early(&entry, piece) { publish::seal(file, &entry) } else { Ok(()) }
         })?;

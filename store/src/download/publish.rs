@@ -3,7 +3,7 @@
 //! Until the rename, the journal stands and the next `begin` mends the staged copy. From the rename on, the
 //! next `begin` finds an identical target and runs [`conclude`] again.
 
-use std::{fs::File, io, os::fd::AsFd};
+use std::{fs::File, io, num::NonZeroU64, os::fd::AsFd};
 
 use cap_std::fs::Dir;
 use ratecast_proto::{
@@ -28,6 +28,8 @@ use crate::{
 
 /// Where an old target goes, in the partial folder, on a file system that cannot exchange two names.
 const REPLACED: &str = "replaced";
+/// Smaller writes are cheaper when the kernel gathers them.
+const EARLY_FLUSH_LEN: usize = 256 << 10;
 
 pub(super) fn publish(download: &Download, partial: &Partial) -> Result<(), StoreError> {
     let Download { output, manifest, tree, .. } = download;
@@ -83,6 +85,14 @@ pub(super) fn interim_mode(root: &Entry<'_>) -> Option<u16> {
 /// Whether writing `piece` completes a file that stays writable, which is then sealed while it is open anyway.
 pub(super) fn is_sealed_early(entry: &Entry<'_>, piece: Piece) -> bool {
     piece.len as u64 == entry.size() && entry.mode & 0o600 == 0o600
+}
+
+/// Sends a large piece on its way to the disk, so that publishing has little left to wait for.
+pub(super) fn start_flushing(file: &File, piece: Piece) {
+    if piece.len >= EARLY_FLUSH_LEN {
+        // This starts writing dirty pages without waiting, and leaves them cached since they are not clean yet.
+        let _ = rustix::fs::fadvise(file, piece.offset, NonZeroU64::new(piece.len as u64), Advice::DontNeed);
+    }
 }
 
 /// Gives a file or folder its mtime and its mode.
