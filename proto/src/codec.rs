@@ -4,7 +4,7 @@
 use serde::{Serialize, de::DeserializeOwned};
 
 /// The most that decoding one value may allocate. Strings claim their length before they are read.
-const ALLOCATION_LIMIT: usize = 4 << 20;
+const ALLOCATION_LIMIT: usize = 16 << 20;
 
 /// Bytes that are not the encoding of the expected value.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

@@ -1,0 +1,178 @@
+//! Turns the planner's allocation into edges between nodes that can reach each other.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use ratecast_planner::{Allocation, Snapshot};
+use ratecast_proto::NodeId;
+
+/// A receiver's first-hand rate comes from about this many minters, so that one that is slower than planned
+/// costs it little.
+const MINTERS_EACH: usize = 3;
+/// The edges given to a receiver that the allocation cannot serve.
+const RESCUE_EDGES: usize = 24;
+/// What the two control packets around a batch cost, in bytes.
+const BATCH_OVERHEAD: f64 = 180.0;
+/// How many batches' worth of time the pipeline from source to receiver takes to fill.
+const PIPELINE_BATCHES: f64 = 2.5;
+/// Past this size, a longer batch saves nothing worth having.
+const MAX_BATCH_BYTES: f64 = 24_000.0;
+const QUANTUM_SECONDS: (f64, f64) = (0.010, 0.400);
+
+/// Planned bit/s, by sender and receiver.
+pub(crate) type Edges = BTreeMap<(NodeId, NodeId), f64>;
+
+/// The nodes of one epoch.
+#[derive(Debug, Clone)]
+pub(crate) struct Cast {
+    /// A peer's id here is its [`NodeId`].
+    pub(crate) snapshot: Snapshot,
+    pub(crate) source: Option<NodeId>,
+    pub(crate) dead_edges: BTreeSet<(NodeId, NodeId)>,
+}
+
+impl Cast {
+    pub(crate) fn node(&self, index: usize) -> NodeId {
+        NodeId(self.snapshot.peers[index].id)
+    }
+
+    pub(crate) fn can_link(&self, a: NodeId, b: NodeId) -> bool {
+        a != b && !self.dead_edges.contains(&(a.min(b), a.max(b)))
+    }
+
+    /// The finished peers that stay and can upload, with their uplinks.
+    pub(crate) fn holders(&self) -> impl Iterator<Item = (NodeId, f64)> + '_ {
+        let holders = self.snapshot.peers.iter().filter(|live| live.remaining == 0.0 && !live.leaves && live.peer.uplink > 0.0);
+        holders.map(|live| (NodeId(live.id), live.peer.uplink))
+    }
+
+    /// The edges of `allocation`. If `pooled`, finished peers share the first-hand rates with the source.
+    pub(crate) fn edges(&self, allocation: &Allocation, pooled: bool) -> Edges {
+        let mut edges = Edges::new();
+        let unfinished = |index: usize| self.snapshot.peers[index].remaining > 0.0;
+        for relay in allocation.relays.iter().filter(|relay| relay.rate > 0.0 && unfinished(relay.to)) {
+            edges.insert((self.node(relay.from), self.node(relay.to)), relay.rate);
+        }
+        let demands = allocation.from_source.iter().enumerate().filter(|&(index, &rate)| rate > 0.0 && unfinished(index));
+        let demands: Vec<(NodeId, f64)> = demands.map(|(index, &rate)| (self.node(index), rate)).collect();
+        self.split_first_hand(&demands, pooled, &mut edges);
+
+        let cut_off = edges.extract_if(.., |&(from, to), _| !self.can_link(from, to));
+        let mut lost = BTreeMap::<NodeId, f64>::new();
+        cut_off.for_each(|((_, to), rate)| *lost.entry(to).or_default() += rate);
+        if self.source.is_none() {
+            // Whatever the peers hold between them has to do, and no plan knows who holds what.
+            let waiting = self.snapshot.peers.iter().filter(|live| live.remaining > 0.0 && live.peer.weight > 0.0);
+            if !pooled || self.holders().next().is_none() {
+                lost.extend(waiting.map(|live| (NodeId(live.id), live.peer.downlink.min(live.peer.uplink.max(1e6)))));
+            }
+        }
+        lost.into_iter().for_each(|(node, rate)| self.rescue(node, rate, &mut edges));
+        edges
+    }
+
+    /// Finished peers are used before the source, which other transfers and late joiners may need.
+    fn split_first_hand(&self, demands: &[(NodeId, f64)], pooled: bool, edges: &mut Edges) {
+        let total: f64 = demands.iter().map(|(_, rate)| rate).sum();
+        let mut minters: Vec<(NodeId, f64)> = self.holders().filter(|_| pooled).collect();
+        let held: f64 = minters.iter().map(|(_, uplink)| uplink).sum();
+        let from_source = self.source.map_or(0.0, |_| (total - held).max(total / (minters.len() + 1) as f64 / 2.0));
+        minters.iter_mut().for_each(|(_, share)| *share *= (total - from_source) / held);
+        minters.extend(self.source.map(|source| (source, from_source)));
+
+        // Lay both lists end to end and pair what lies side by side, several times over with one of them turned.
+        for round in 0..MINTERS_EACH {
+            let mut supply = minters.iter().copied().cycle().skip(round * minters.len() / MINTERS_EACH).take(minters.len());
+            let mut current = supply.next();
+            for &(receiver, mut demand) in demands {
+                while let Some((minter, left)) = current.as_mut().filter(|_| demand > 1e-9 * total) {
+                    let rate = demand.min(*left);
+                    *edges.entry((*minter, receiver)).or_default() += rate / MINTERS_EACH as f64;
+                    demand -= rate;
+                    *left -= rate;
+                    if *left <= 1e-9 * total {
+                        current = supply.next();
+                    }
+                }
+            }
+        }
+    }
+
+    /// Spreads `rate` to `receiver` over the nodes that it can reach, those that hold most first.
+    fn rescue(&self, receiver: NodeId, rate: f64, edges: &mut Edges) {
+        let mut senders: Vec<_> = self.snapshot.peers.iter().filter(|live| live.peer.uplink > 0.0).collect();
+        senders.sort_by(|a, b| a.remaining.total_cmp(&b.remaining));
+        let senders = self.source.into_iter().chain(senders.iter().map(|live| NodeId(live.id)));
+        let senders: Vec<NodeId> = senders.filter(|&sender| self.can_link(sender, receiver)).take(RESCUE_EDGES).collect();
+        for &sender in &senders {
+            *edges.entry((sender, receiver)).or_default() += rate / senders.len() as f64;
+        }
+    }
+}
+
+/// How long a batch on an edge should take.
+///
+/// Short batches pay for more control packets, and long ones make the pipeline slow to fill. Their sum is
+/// least at a batch of √(overhead × size ÷ (depth × edges into a receiver)) bytes.
+pub(crate) fn quantum(allocation: &Allocation, bits: f64) -> Duration {
+    let edge = allocation.relays.iter().map(|relay| relay.rate).sum::<f64>() / allocation.relays.len() as f64;
+    let download = allocation.download_rates().into_iter().fold(0.0, f64::max);
+    let batch = (BATCH_OVERHEAD * bits / 8.0 * edge / download / PIPELINE_BATCHES).sqrt().min(MAX_BATCH_BYTES);
+    let (least, most) = QUANTUM_SECONDS;
+    // Without relays the quotient is not a number, and `max` then gives the least.
+    Duration::from_secs_f64((8.0 * batch / edge).max(least).min(most))
+}
+
+#[cfg(test)]
+mod tests {
+    use ratecast_planner::{Peer, Policy, Replanner};
+
+    use super::*;
+
+    const SOURCE: NodeId = NodeId(99);
+
+    fn cast(finished: usize) -> Cast {
+        let mut snapshot = Snapshot::at_start(64e6, 1e9, [Peer { uplink: 8e6, downlink: 64e6, weight: 1.0 }; 12]);
+        snapshot.peers.iter_mut().take(finished).for_each(|live| live.remaining = 0.0);
+        Cast { snapshot, source: Some(SOURCE), dead_edges: BTreeSet::new() }
+    }
+
+    fn plan(cast: &Cast) -> (Allocation, Edges) {
+        let allocation = Replanner::new(Policy::Auto).allocate(&cast.snapshot).unwrap();
+        let edges = cast.edges(&allocation, true);
+        (allocation, edges)
+    }
+
+    fn sum(edges: &Edges, keep: impl Fn(NodeId, NodeId) -> bool) -> f64 {
+        edges.iter().filter(|((from, to), _)| keep(*from, *to)).map(|(_, rate)| rate).sum()
+    }
+
+    #[test]
+    fn every_peer_gets_its_rate_and_no_minter_is_overdrawn() {
+        for finished in 0..12 {
+            let (allocation, edges) = plan(&cast(finished));
+            for (peer, rate) in (0..).map(NodeId).zip(allocation.download_rates()) {
+                assert!((sum(&edges, |_, to| to == peer) - rate).abs() < 10.0, "{finished} finished");
+                assert!(sum(&edges, |from, _| from == peer) < 8e6 + 10.0, "{finished} finished");
+            }
+            assert!(sum(&edges, |from, _| from == SOURCE) < 64e6 + 10.0);
+        }
+    }
+
+    #[test]
+    fn a_late_joiner_is_served_mostly_by_peers() {
+        assert!(sum(&plan(&cast(11)).1, |from, _| from == SOURCE) < 0.1 * 64e6);
+    }
+
+    #[test]
+    fn the_rate_of_a_dead_edge_goes_to_live_ones() {
+        let mut cast = cast(0);
+        let before = sum(&plan(&cast).1, |_, to| to == NodeId(0));
+        cast.dead_edges.extend([(NodeId(0), SOURCE), (NodeId(0), NodeId(5))]);
+        let (_, edges) = plan(&cast);
+        assert!(edges.keys().all(|&(from, to)| cast.can_link(from, to)));
+        assert!((sum(&edges, |_, to| to == NodeId(0)) - before).abs() < 10.0);
+    }
+}

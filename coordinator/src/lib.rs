@@ -1,0 +1,18 @@
+//! The coordinator admits nodes, keeps estimates of their links, and gives each its edges for every epoch.
+//! No file data passes through it.
+//!
+//! [`Coordinator`] makes every decision and does no I/O. [`runtime`] runs one on a real socket.
+
+mod edges;
+mod machine;
+mod member;
+mod output;
+pub mod runtime;
+mod saved;
+mod transfer;
+mod work;
+
+pub use machine::{Coordinator, MAX_NODES, Refusal};
+pub use output::{Event, Output};
+pub use saved::{Saved, SavedError};
+pub use work::{Work, Worked};

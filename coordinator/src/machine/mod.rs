@@ -1,0 +1,278 @@
+//! The coordinator's state machine. Inputs are `handle_*`; then [`Coordinator::advance`] decides, and `poll_*`
+//! gives outputs.
+
+mod operate;
+mod publish;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use ratecast_proto::{
+    NodeId, TransferId,
+    control::{Change, Kind, MAX_ADDRESSES, MAX_NAME_LEN, MAX_WEIGHT, Profile, Report, ToCoordinator, ToNode},
+    status::{Status, TransferStatus},
+};
+use ratecast_transport::Role;
+
+use self::publish::Offer;
+use crate::{
+    Event, Output, Saved, Worked,
+    member::{Member, Swarm},
+    transfer::{Context, Transfer, natural_key},
+};
+
+/// The most nodes that may be connected at once.
+pub const MAX_NODES: usize = 1024;
+/// How many ended transfers the status shows.
+const ENDED_SHOWN: usize = 8;
+/// How often patience is checked while it runs.
+const PATIENCE_TICK: Duration = Duration::from_millis(250);
+/// The state is saved at most this often.
+const SAVE_INTERVAL: Duration = Duration::from_millis(250);
+
+/// Why a node is not admitted.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    /// Its secret proves no role.
+    #[error("the ticket's secret is wrong or has been replaced; get a new ticket")]
+    WrongSecret,
+    /// It wants more than its ticket allows.
+    #[error("a plain ticket can only receive and relay; get one from `ratecast ticket --publish`")]
+    NeedsPublishTicket,
+    /// There is no room.
+    #[error("the coordinator has its limit of {MAX_NODES} nodes")]
+    Full,
+    /// Another key has the same id.
+    #[error("another node's key has the same id; remove this node's key file")]
+    IdTaken,
+    /// Its profile is out of range.
+    #[error("{0}")]
+    BadProfile(&'static str),
+}
+
+/// Membership, transfers and their epochs.
+#[derive(Debug)]
+pub struct Coordinator {
+    now: Instant,
+    swarm: Swarm,
+    transfers: BTreeMap<TransferId, Transfer>,
+    /// Offers that wait for a transfer of the same name to end.
+    queued: Vec<Offer>,
+    ended: VecDeque<TransferStatus>,
+    /// What operators have changed, for the incarnation that they changed it for.
+    changes: BTreeMap<NodeId, (u64, Change)>,
+    next_id: u32,
+    outputs: VecDeque<Output>,
+    unsaved: bool,
+    next_save: Instant,
+}
+
+impl Coordinator {
+    /// A coordinator that goes on from `saved`, which is `downtime` old. Transfer ids count up from `first_id`,
+    /// which should be random, so that they differ from those of an earlier run.
+    pub fn new(now: Instant, first_id: u32, saved: Saved, downtime: Duration) -> Self {
+        let transfers = saved.transfers.into_iter().map(|saved| (saved.id, Transfer::restore(now, saved, downtime)));
+        Self {
+            now,
+            swarm: Swarm::default(),
+            transfers: transfers.collect(),
+            queued: Vec::new(),
+            ended: VecDeque::new(),
+            changes: saved.changes.into_iter().map(|(node, incarnation, change)| (node, (incarnation, change))).collect(),
+            next_id: first_id,
+            outputs: VecDeque::new(),
+            unsaved: false,
+            next_save: now,
+        }
+    }
+
+    /// Admits a node whose ticket has `role`, in place of any earlier connection of it.
+    pub fn handle_join(&mut self, now: Instant, id: NodeId, role: Role, profile: Profile, address: SocketAddr) -> Result<(), Refusal> {
+        check_profile(role, &profile)?;
+        if self.swarm.members.len() >= MAX_NODES && !self.swarm.members.contains_key(&id) {
+            return Err(Refusal::Full);
+        }
+        let corrupt = self.swarm.members.get(&id).is_some_and(|old| old.corrupt && old.profile.incarnation == profile.incarnation);
+        self.handle_leave(now, id);
+
+        let mut member = Member::new(profile, role, address);
+        member.corrupt = corrupt;
+        self.changes.retain(|&node, (incarnation, _)| node != id || *incarnation == member.profile.incarnation);
+        if let Some(&(_, change)) = self.changes.get(&id) {
+            member.apply(change);
+            self.outputs.push_back(Output::Send(id, ToNode::Caps(member.profile.caps)));
+        }
+        let joined = member.stay().map(|_| Event::Joined { node: id, name: member.profile.name.clone(), address });
+        self.swarm.members.insert(id, member);
+        if let Some(event) = joined {
+            self.outputs.push_back(Output::Event(event));
+            self.each_transfer(|transfer, cx| transfer.handle_joined(cx, id));
+        }
+        Ok(())
+    }
+
+    /// A node's connection has ended.
+    pub fn handle_leave(&mut self, now: Instant, id: NodeId) {
+        self.now = now;
+        let Some(member) = self.swarm.remove(id) else { return };
+        for (&other, _) in self.swarm.members.iter_mut().filter_map(|(other, m)| m.contacts.remove(&id).then_some((other, m))) {
+            self.outputs.push_back(Output::Send(other, ToNode::Contacts(vec![(id, Vec::new())])));
+        }
+        self.queued.retain(|offer| offer.source != id);
+        self.each_transfer(|transfer, cx| transfer.handle_left(cx, id));
+        if member.stay().is_some() {
+            self.outputs.push_back(Output::Event(Event::Left { node: id, name: member.profile.name }));
+        }
+    }
+
+    /// Takes a message from a member.
+    pub fn handle_message(&mut self, now: Instant, from: NodeId, message: ToCoordinator) {
+        self.now = now;
+        let Some(member) = self.swarm.members.get(&from) else { return };
+        let (name, may_publish) = (member.profile.name.clone(), member.role == Role::Publish);
+        match message {
+            ToCoordinator::Report(report) => self.handle_report(from, report),
+            ToCoordinator::Unreachable(other) | ToCoordinator::Reachable(other) => {
+                let reachable = matches!(message, ToCoordinator::Reachable(_));
+                if self.swarm.set_reachable(from, other, reachable) {
+                    let cause = format!("{name} {} a link", if reachable { "regained" } else { "cannot open" });
+                    self.each_transfer(|transfer, cx| transfer.handle_changed(cx, from, &cause));
+                }
+            }
+            ToCoordinator::Corrupt(node) => self.handle_corrupt(node, name),
+            ToCoordinator::Status => self.outputs.push_back(Output::Send(from, ToNode::Status(Box::new(self.status(now))))),
+            _ if !may_publish => {
+                self.handle_leave(now, from);
+                self.outputs.push_back(Output::Expel(from, Refusal::NeedsPublishTicket.to_string()));
+            }
+            ToCoordinator::Publish(content, terms) => self.handle_publish(from, content, terms),
+            ToCoordinator::Withdraw(content, reason) => self.handle_withdraw(from, content, reason),
+            ToCoordinator::Set { peer, change } => {
+                let answer = self.set(&peer, change);
+                self.outputs.push_back(Output::Send(from, ToNode::Answer(answer)));
+            }
+            ToCoordinator::Cancel(which) => {
+                let answer = self.cancel(which.as_deref());
+                self.outputs.push_back(Output::Send(from, ToNode::Answer(answer)));
+            }
+        }
+    }
+
+    /// Takes the result of planning.
+    pub fn handle_worked(&mut self, now: Instant, worked: Worked) {
+        self.now = now;
+        self.with_transfer(worked.transfer, |transfer, cx| transfer.handle_worked(cx, worked.product));
+    }
+
+    /// Decides what to do about the inputs so far and the time that has passed.
+    pub fn advance(&mut self, now: Instant) {
+        self.now = now;
+        self.retry_queued();
+        let mut over = Vec::new();
+        self.each_transfer(|transfer, cx| over.extend(transfer.advance(cx).map(|outcome| (transfer.id, outcome))));
+        over.into_iter().for_each(|(id, outcome)| self.end(id, outcome));
+
+        if self.unsaved && now >= self.next_save {
+            (self.unsaved, self.next_save) = (false, now + SAVE_INTERVAL);
+            self.outputs.push_back(Output::Save(self.save(now)));
+        }
+    }
+
+    /// The next thing to do. Call it until there is none.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// When to call [`Self::advance`] if nothing else happens.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let waiting = !self.queued.is_empty() || self.transfers.values().any(Transfer::is_waiting);
+        let own = [waiting.then(|| self.now + PATIENCE_TICK), self.unsaved.then_some(self.next_save)];
+        self.transfers.values().map(|transfer| transfer.due(self.now)).chain(own).flatten().min()
+    }
+
+    /// Every node and transfer.
+    pub fn status(&self, now: Instant) -> Status {
+        let shown = self.swarm.members.iter().filter(|(_, member)| member.profile.kind != Kind::Operator);
+        let mut nodes: Vec<_> = shown.map(|(&id, member)| member.status(id)).collect();
+        nodes.sort_by_cached_key(|node| (!node.source, natural_key(&node.name)));
+        let open = self.transfers.values().map(|transfer| transfer.status(now, &self.swarm, true));
+        Status { nodes, transfers: open.chain(self.ended.iter().cloned()).collect() }
+    }
+
+    /// What a restart should go on from.
+    pub fn save(&self, now: Instant) -> Saved {
+        Saved {
+            transfers: self.transfers.values().filter_map(|transfer| transfer.save(now)).collect(),
+            changes: self.changes.iter().map(|(&node, &(incarnation, change))| (node, incarnation, change)).collect(),
+        }
+    }
+
+    fn handle_report(&mut self, from: NodeId, report: Report) {
+        self.swarm.members.entry(from).and_modify(|member| member.record(report.up, report.down));
+        for (id, progress) in report.transfers {
+            if self.with_transfer(id, |transfer, cx| transfer.handle_progress(cx, from, progress)).is_none() {
+                let ended = self.ended.iter().find(|ended| ended.id == id.to_string());
+                let reason = ended.map_or(Some("the coordinator no longer knows the transfer".into()), |ended| ended.error.clone());
+                self.outputs.push_back(Output::Send(from, ToNode::End(id, reason)));
+            }
+        }
+        self.each_transfer(|transfer, cx| transfer.handle_estimate(cx, from));
+    }
+
+    fn handle_corrupt(&mut self, node: NodeId, reported_by: String) {
+        let Some(member) = self.swarm.members.get_mut(&node).filter(|member| member.stay().is_some() && !member.corrupt) else {
+            return;
+        };
+        member.corrupt = true;
+        let name = member.profile.name.clone();
+        self.each_transfer(|transfer, cx| transfer.handle_changed(cx, node, &format!("{name} sent corrupt symbols")));
+        self.outputs.push_back(Output::Event(Event::Corrupt { name, reported_by }));
+    }
+
+    fn end(&mut self, id: TransferId, outcome: Result<(), String>) {
+        let Some(transfer) = self.transfers.remove(&id) else { return };
+        let status = transfer.end(&mut self.split().1, outcome);
+        self.ended.push_front(status);
+        self.ended.truncate(ENDED_SHOWN);
+    }
+
+    fn split(&mut self) -> (&mut BTreeMap<TransferId, Transfer>, Context<'_>) {
+        let cx = Context { now: self.now, swarm: &mut self.swarm, outputs: &mut self.outputs, unsaved: &mut self.unsaved };
+        (&mut self.transfers, cx)
+    }
+
+    fn each_transfer(&mut self, mut action: impl FnMut(&mut Transfer, &mut Context<'_>)) {
+        let (transfers, mut cx) = self.split();
+        transfers.values_mut().for_each(|transfer| action(transfer, &mut cx));
+    }
+
+    fn with_transfer(&mut self, id: TransferId, action: impl FnOnce(&mut Transfer, &mut Context<'_>)) -> Option<()> {
+        let (transfers, mut cx) = self.split();
+        transfers.get_mut(&id).map(|transfer| action(transfer, &mut cx))
+    }
+}
+
+fn check_profile(role: Role, profile: &Profile) -> Result<(), Refusal> {
+    let weight = match profile.kind {
+        Kind::Peer { weight, .. } => Some(weight),
+        Kind::Source if role != Role::Publish => return Err(Refusal::NeedsPublishTicket),
+        Kind::Source | Kind::Operator => None,
+    };
+    if !(1..=MAX_NAME_LEN).contains(&profile.name.len()) || profile.addresses.len() > MAX_ADDRESSES {
+        return Err(Refusal::BadProfile("a node has a name of 1 to 255 bytes, and 16 addresses at most"));
+    }
+    check_settings(Change { weight, up: Some(profile.caps.up), down: Some(profile.caps.down) }).map_err(Refusal::BadProfile)
+}
+
+fn check_settings(change: Change) -> Result<(), &'static str> {
+    if change.weight.is_some_and(|weight| !(0.0..=MAX_WEIGHT).contains(&weight)) {
+        return Err("a weight is a number from 0 to 1000000000");
+    }
+    match change.down.flatten() {
+        Some(down) if down.bits_per_second() == 0 => Err("a downlink of 0 could never receive anything"),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,104 @@
+//! Sources offering content, coming back to it and withdrawing it.
+
+use std::time::{Duration, Instant};
+
+use ratecast_planner::Policy;
+use ratecast_proto::{
+    ContentId, Geometry, Manifest, NodeId, TransferId,
+    control::{Content, Kind, MAX_TRANSFERS, Terms, ToNode},
+    text::printable,
+};
+
+use super::Coordinator;
+use crate::{Output, transfer::Transfer};
+
+/// How long an offer waits for a transfer of the same name to end: time enough to notice a source's death.
+const QUEUE_PATIENCE: Duration = Duration::from_secs(4);
+const MAX_PATIENCE: Duration = Duration::from_secs(365 * 86_400);
+
+#[derive(Debug)]
+pub(super) struct Offer {
+    pub(super) source: NodeId,
+    content: Content,
+    terms: Terms,
+    policy: Policy,
+    made: Instant,
+}
+
+impl Coordinator {
+    pub(super) fn handle_publish(&mut self, source: NodeId, content: Content, mut terms: Terms) {
+        terms.patience = terms.patience.min(MAX_PATIENCE);
+        match self.check_offer(source, &content, &terms) {
+            Ok(policy) => self.place(Offer { source, content, terms, policy, made: self.now }),
+            Err(reason) => self.decline(source, content.id, reason),
+        }
+    }
+
+    pub(super) fn handle_withdraw(&mut self, source: NodeId, content: ContentId, reason: String) {
+        if self.queued.extract_if(.., |offer| offer.source == source && offer.content.id == content).count() > 0 {
+            return self.decline(source, content, reason);
+        }
+        let own = self.transfers.values().find(|transfer| transfer.source == Some(source) && transfer.content.id == content);
+        if let Some(id) = own.map(|transfer| transfer.id) {
+            self.end(id, Err(reason));
+        }
+    }
+
+    pub(super) fn retry_queued(&mut self) {
+        std::mem::take(&mut self.queued).into_iter().for_each(|offer| self.place(offer));
+    }
+
+    fn check_offer(&self, source: NodeId, content: &Content, terms: &Terms) -> Result<Policy, String> {
+        let policy: Policy = terms.policy.parse().map_err(|error| format!("{error}"))?;
+        let peers = self.swarm.peers().count().max(terms.wait_for as usize);
+        if self.swarm.members.get(&source).is_none_or(|member| member.profile.kind != Kind::Source) {
+            Err("only a source can publish".into())
+        } else if !policy.runs_live() {
+            Err(format!("the policy {policy} is for `ratecast plan` only"))
+        } else if let Some(limit) = policy.max_peers().filter(|&limit| peers > limit) {
+            Err(format!("the policy {policy} plans for {limit} peers at most, and there are {peers}; use auto"))
+        } else if peers >= super::MAX_NODES {
+            Err(format!("a coordinator admits {} nodes at most, the source included", super::MAX_NODES))
+        } else if content.size > Geometry::MAX_SIZE || content.manifest_len as usize > Manifest::MAX_ENCODED_LEN || content.name.len() > 255 {
+            Err("the content is past the limits on its size, its manifest or its name".into())
+        } else {
+            Ok(policy)
+        }
+    }
+
+    /// Two transfers of one name would race for it on every peer, so the second waits or takes over.
+    fn place(&mut self, offer: Offer) {
+        if let Some(rival) = self.transfers.values().find(|transfer| transfer.content.name == offer.content.name) {
+            let (id, same) = (rival.id, rival.content == offer.content && rival.is_like(&offer.terms));
+            match rival.source {
+                Some(source) if source == offer.source && same => return,
+                Some(_) if self.now < offer.made + QUEUE_PATIENCE && self.queued.len() < MAX_TRANSFERS => return self.queued.push(offer),
+                Some(_) => {
+                    let name = printable(&offer.content.name);
+                    let reason = format!("transfer {id} is already sending {name}; wait for it, or stop it with `ratecast cancel {id}`");
+                    return self.decline(offer.source, offer.content.id, reason);
+                }
+                None if same => {
+                    self.with_transfer(id, |transfer, cx| transfer.attach_source(cx, offer.source, offer.terms));
+                    return;
+                }
+                None => self.end(id, Err("its source left, and a newer transfer has taken its name".into())),
+            }
+        }
+        if self.transfers.len() >= MAX_TRANSFERS {
+            return self.decline(offer.source, offer.content.id, format!("the limit of {MAX_TRANSFERS} open transfers is reached"));
+        }
+        let id = loop {
+            self.next_id = self.next_id.wrapping_add(1);
+            if !self.transfers.contains_key(&TransferId(self.next_id)) {
+                break TransferId(self.next_id);
+            }
+        };
+        self.transfers.insert(id, Transfer::new(self.now, id, offer.content, offer.terms.clone(), offer.policy));
+        self.with_transfer(id, |transfer, cx| transfer.attach_source(cx, offer.source, offer.terms));
+    }
+
+    fn decline(&mut self, source: NodeId, content: ContentId, reason: String) {
+        self.outputs.push_back(Output::Send(source, ToNode::Declined(content, reason)));
+    }
+}

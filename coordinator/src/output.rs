@@ -1,0 +1,42 @@
+//! What the coordinator asks of whoever runs it.
+
+use std::net::SocketAddr;
+
+use ratecast_proto::{NodeId, TransferId, control::ToNode, status::TransferStatus};
+
+use crate::{Saved, Work};
+
+/// Something to do for a [`Coordinator`](crate::Coordinator).
+#[derive(Debug)]
+pub enum Output {
+    /// Send this to that node, if it is connected.
+    Send(NodeId, ToNode),
+    /// Close the connection to a node that is no longer a member, and tell it why.
+    Expel(NodeId, String),
+    /// Run this where it may take its time, and pass the result to `handle_worked`.
+    Work(Work),
+    /// Keep this for a restart.
+    Save(Saved),
+    /// Tell the user.
+    Event(Event),
+}
+
+/// Something that the user may want to know. Names are users' text.
+#[derive(Debug, Clone, PartialEq)]
+#[expect(missing_docs, reason = "the fields are what their names say")]
+pub enum Event {
+    /// A peer was admitted.
+    Joined { node: NodeId, name: String, address: SocketAddr },
+    /// A peer's connection has ended.
+    Left { node: NodeId, name: String },
+    /// Enough peers have joined for a transfer to start.
+    Started { transfer: TransferId, name: String, bytes: u64 },
+    /// A transfer has a new allocation.
+    Epoch { transfer: TransferId, epoch: u32, cause: String },
+    /// A peer has its copy.
+    Complete { transfer: TransferId, name: String, peer: String, seconds: f64 },
+    /// A peer sent corrupt symbols, and no longer relays.
+    Corrupt { name: String, reported_by: String },
+    /// A transfer is over.
+    Ended(Box<TransferStatus>),
+}

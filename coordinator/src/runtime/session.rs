@@ -1,0 +1,76 @@
+//! The connection to one node.
+
+use ratecast_proto::control::{Hello, MAX_REQUEST_LEN, ToNode, Voucher};
+use ratecast_transport::quic::{Channel, ChannelError, Connection, Incoming};
+use tokio::sync::mpsc;
+
+use super::Input;
+
+/// Messages that may wait for one node. A node that falls further behind is disconnected, and joins again.
+const QUEUE_LEN: usize = 512;
+
+/// A node that has said hello.
+pub(super) struct Applicant {
+    pub(super) channel: Channel,
+    pub(super) hello: Hello,
+}
+
+/// An admitted node. Dropping this closes the connection once what is queued has arrived.
+pub(super) struct Session {
+    /// Tells this connection's inputs from those of an earlier one of the same node.
+    pub(super) serial: u64,
+    pub(super) connection: Connection,
+    queue: mpsc::Sender<ToNode>,
+}
+
+pub(super) async fn greet(incoming: Incoming, inputs: mpsc::Sender<Input>) {
+    let address = incoming.remote_address();
+    match incoming.open().await {
+        Ok((channel, hello)) => drop(inputs.send(Input::Applied(Box::new(Applicant { channel, hello }))).await),
+        // A caller that tries several addresses drops all but one of its connections.
+        Err(ChannelError::Closed | ChannelError::Silent | ChannelError::Lost(_)) => {}
+        Err(error) => tracing::warn!("no admission for {address}: {error}"),
+    }
+}
+
+impl Session {
+    /// The session, and the task that serves it.
+    pub(super) fn start(mut channel: Channel, voucher: Voucher, serial: u64, inputs: mpsc::Sender<Input>) -> (Self, impl Future<Output = ()>) {
+        let (queue, mut queued) = mpsc::channel(QUEUE_LEN);
+        let session = Self { serial, connection: channel.connection.clone(), queue };
+        let task = async move {
+            let id = channel.connection.remote_key().id();
+            let opened = channel.write_opening(&voucher).await;
+            let Channel { connection, mut reader, mut writer } = channel;
+            let read = async {
+                loop {
+                    let message = reader.read(MAX_REQUEST_LEN).await?;
+                    // The coordinator may be stopping, and the last messages to the node still go out.
+                    let _ = inputs.send(Input::Message(id, serial, message)).await;
+                }
+            };
+            let write = async {
+                opened?;
+                while let Some(message) = queued.recv().await {
+                    writer.write(&message).await?;
+                }
+                writer.finish().await;
+                Ok(())
+            };
+            let ended: Result<(), ChannelError> = tokio::select! { ended = read => ended, ended = write => ended };
+            let error = ended.err().unwrap_or(ChannelError::Closed);
+            if let ChannelError::Malformed(_) = error {
+                tracing::warn!("disconnected {}: {error}", connection.remote_address());
+            }
+            connection.close_for(&error);
+            let _ = inputs.send(Input::Closed(id, serial)).await;
+        };
+        (session, task)
+    }
+
+    pub(super) fn send(&self, message: ToNode) {
+        if self.queue.try_send(message).is_err() {
+            self.connection.close();
+        }
+    }
+}

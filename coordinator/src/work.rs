@@ -1,0 +1,147 @@
+//! Planning, which runs away from the coordinator's event loop.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use ratecast_planner::{Allocation, Policy, Replanner, Snapshot, Strategy, forecast, forecast_with_joins, search};
+use ratecast_proto::{NodeId, TransferId, status::BottleneckKind};
+
+use crate::edges::{self, Cast, Edges};
+
+/// If all copies together are smaller than this many bits, opening links between peers costs more than it saves.
+const DIRECT_BITS: f64 = 8.0 * 256e3;
+/// A limit counts as reached at this share of it.
+const REACHED: f64 = 0.97;
+
+/// A computation that may take its time.
+#[derive(Debug)]
+pub struct Work {
+    pub(crate) transfer: TransferId,
+    pub(crate) policy: Policy,
+    pub(crate) task: Task,
+}
+
+/// The result of [`Work`].
+#[derive(Debug)]
+pub struct Worked {
+    pub(crate) transfer: TransferId,
+    pub(crate) product: Product,
+}
+
+#[derive(Debug)]
+pub(crate) enum Task {
+    /// The next epoch's edges.
+    Allocate(Replanner, Cast),
+    /// What the fluid model expects: from the present on, and if given from the start, with joining times.
+    Foresee { present: Snapshot, whole: Option<(Snapshot, Vec<f64>)> },
+}
+
+#[derive(Debug)]
+pub(crate) enum Product {
+    Allocated(Replanner, Epoch),
+    Foreseen(Outlook),
+}
+
+#[derive(Debug)]
+pub(crate) struct Epoch {
+    pub(crate) cast: Cast,
+    pub(crate) edges: Edges,
+    pub(crate) quantum: Duration,
+    pub(crate) bottleneck: Option<(BottleneckKind, Option<NodeId>)>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Outlook {
+    pub(crate) strategy: Option<Strategy>,
+    /// Seconds from the snapshot until each peer finishes.
+    pub(crate) remaining: BTreeMap<NodeId, f64>,
+    pub(crate) whole: Option<Planned>,
+}
+
+/// A whole transfer in the fluid model. Times count from each peer's joining.
+#[derive(Debug, Clone)]
+pub(crate) struct Planned {
+    pub(crate) seconds: BTreeMap<NodeId, f64>,
+    pub(crate) mean: f64,
+    pub(crate) bound: f64,
+}
+
+impl Work {
+    /// Does the work.
+    pub fn run(self) -> Worked {
+        let product = match self.task {
+            Task::Allocate(mut replanner, cast) => {
+                let epoch = allocate(self.policy, &mut replanner, cast);
+                Product::Allocated(replanner, epoch)
+            }
+            Task::Foresee { present, whole } => Product::Foreseen(foresee(self.policy, &present, whole)),
+        };
+        Worked { transfer: self.transfer, product }
+    }
+}
+
+fn allocate(policy: Policy, replanner: &mut Replanner, cast: Cast) -> Epoch {
+    let snapshot = &cast.snapshot;
+    let tiny = policy == Policy::Auto && cast.source.is_some() && snapshot.bits * snapshot.peers.len() as f64 <= DIRECT_BITS;
+    let anyone_waits = snapshot.peers.iter().any(|live| live.remaining > 0.0 && live.peer.weight > 0.0);
+    let allocation = match (anyone_waits, tiny) {
+        (false, _) => Ok(idle(snapshot)),
+        (true, true) => Replanner::new(Policy::Direct).allocate(snapshot),
+        (true, false) => replanner.allocate(snapshot).or_else(|error| {
+            tracing::warn!("planning with the policy `static` instead: {error}");
+            Replanner::new(Policy::Static).allocate(snapshot)
+        }),
+    };
+    let allocation = allocation.unwrap_or_else(|_| idle(snapshot));
+    Epoch {
+        edges: cast.edges(&allocation, !policy.is_static() && !tiny),
+        quantum: edges::quantum(&allocation, snapshot.bits),
+        bottleneck: anyone_waits.then(|| bottleneck(policy, &cast, &allocation)),
+        cast,
+    }
+}
+
+fn idle(snapshot: &Snapshot) -> Allocation {
+    Allocation { from_source: vec![0.0; snapshot.peers.len()], relays: Vec::new() }
+}
+
+fn bottleneck(policy: Policy, cast: &Cast, allocation: &Allocation) -> (BottleneckKind, Option<NodeId>) {
+    let Snapshot { source_uplink, peers, .. } = &cast.snapshot;
+    if cast.source.is_none() && cast.holders().next().is_none() {
+        return (BottleneckKind::NoSource, None);
+    }
+    let minting = source_uplink + cast.holders().filter(|_| !policy.is_static()).map(|(_, uplink)| uplink).sum::<f64>();
+    let all_uplinks = source_uplink + peers.iter().map(|live| live.peer.uplink).sum::<f64>();
+    let rates = allocation.download_rates();
+    let waiting = || peers.iter().zip(&rates).filter(|(live, _)| live.remaining > 0.0 && live.peer.weight > 0.0);
+    let at_own_limit = waiting().filter(|&(live, &rate)| rate >= REACHED * live.peer.downlink && rate < REACHED * minting);
+    let slowest = at_own_limit.max_by(|(a, a_rate), (b, b_rate)| (a.remaining / **a_rate).total_cmp(&(b.remaining / **b_rate)));
+    match slowest {
+        _ if waiting().all(|(_, &rate)| rate >= REACHED * minting) => (BottleneckKind::SourceUplink, None),
+        _ if rates.iter().sum::<f64>() >= REACHED * all_uplinks => (BottleneckKind::SumOfUplinks, None),
+        Some((live, _)) => (BottleneckKind::Downlink, Some(NodeId(live.id))),
+        None => (BottleneckKind::SourceUplink, None),
+    }
+}
+
+fn foresee(policy: Policy, present: &Snapshot, whole: Option<(Snapshot, Vec<f64>)>) -> Outlook {
+    let by_node = |snapshot: &Snapshot, seconds: &mut dyn Iterator<Item = f64>| -> BTreeMap<NodeId, f64> {
+        snapshot.peers.iter().map(|live| NodeId(live.id)).zip(seconds).filter(|(_, time)| time.is_finite()).collect()
+    };
+    let ahead = forecast(policy, present).ok();
+    let whole = whole.and_then(|(snapshot, joins)| {
+        let all = match &ahead {
+            Some(ahead) if snapshot == *present && joins.iter().all(|&time| time == 0.0) => ahead.clone(),
+            _ => forecast_with_joins(policy, &snapshot, &joins).ok()?,
+        };
+        let weights = || snapshot.peers.iter().map(|live| live.peer.weight);
+        let mean_join = weights().zip(&joins).map(|(weight, join)| weight * join).sum::<f64>() / weights().sum::<f64>();
+        let mean = Some(all.weighted_mean_seconds - mean_join).filter(|mean| mean.is_finite())?;
+        let seconds = by_node(&snapshot, &mut all.finish_seconds.iter().zip(&joins).map(|(finish, join)| finish - join));
+        Some(Planned { seconds, mean, bound: (all.bound_seconds - mean_join).max(0.0) })
+    });
+    Outlook {
+        strategy: (policy == Policy::Auto).then(|| search(present)),
+        remaining: ahead.map(|ahead| by_node(present, &mut ahead.finish_seconds.into_iter())).unwrap_or_default(),
+        whole,
+    }
+}

@@ -1,0 +1,255 @@
+//! Chooses what to request on an incoming edge. In order:
+//!
+//! 1. A block that failed its hash, whole, so that one sender answers for it.
+//! 2. What the sender has offered.
+//! 3. From a minter, symbols for this node's own receivers: fresh ones while the source has any, then repair
+//!    symbols of a block that they all lack. One such fetch serves them all.
+//! 4. Source symbols that this node lacks, from blocks that the sender has decoded.
+//!
+//! Fetches for receivers work up from the first block, and a node's own fetches from minters work down from the
+//! last. So the blocks that all receivers lack stay together, between the two.
+
+use std::{ops::Range, time::Duration};
+
+use ratecast_proto::{
+    NodeId,
+    control::Duty,
+    link::Message,
+    symbols::{ID_LIMIT, Run},
+};
+
+use super::{Exchange, inbound::Request, outbound::Outbound};
+use crate::output::Shared;
+
+/// Relays that fetch repair symbols pick at random among the blocks in this many bytes. If they all filled one
+/// block, each block's end would be overshot by all that they have in flight.
+const SPREAD_BYTES: usize = 12 << 20;
+/// After a block fails its hash, offers wait this long at most for the culprit to be found.
+const INQUIRY: Duration = Duration::from_secs(3);
+
+enum Ask {
+    Take(Run),
+    Fresh(Range<u32>, u32),
+    ForRelay(Run),
+    Own(Run),
+}
+
+/// The receiver that is shortest of offers, and how many symbols to fetch for it.
+struct Hunger {
+    receiver: NodeId,
+    batch: u32,
+}
+
+impl Exchange {
+    /// The incoming edge whose turn comes first, among those that may have something to ask for.
+    pub(crate) fn next_to_ask(&mut self, shared: &Shared) -> Option<(f64, NodeId)> {
+        let mut first: Option<(f64, NodeId)> = None;
+        self.stirred.retain(|&node| {
+            let Some(edge) = self.inbound.get(&node).filter(|edge| edge.room(self.tempo).is_some()) else {
+                return false;
+            };
+            let turn = shared.downlink.turn(&edge.flow.tag);
+            first = first.filter(|&(earlier, _)| earlier <= turn).or(Some((turn, node)));
+            true
+        });
+        first
+    }
+
+    /// Makes one request of `node` if there is any to make, and returns its size in bytes.
+    pub(crate) fn ask(&mut self, shared: &mut Shared, node: NodeId) -> usize {
+        let Some(ask) = self.choose(shared, node) else {
+            self.stirred.remove(&node);
+            return 0;
+        };
+        let Some(edge) = self.inbound.get_mut(&node) else { return 0 };
+        let now = shared.now;
+        let for_relay = matches!(ask, Ask::Fresh(..) | Ask::ForRelay(_));
+        let mut request = |run: Run, named: bool| {
+            self.ledger.claim(run, named);
+            edge.expect(Request { run, at: now, for_relay });
+        };
+        let (message, count) = match ask {
+            Ask::Take(run) => {
+                request(run, false);
+                (Message::Take(run), run.count)
+            }
+            Ask::ForRelay(run) | Ask::Own(run) => {
+                request(run, !run.is_repair(self.geometry));
+                (Message::Request(run), run.count)
+            }
+            Ask::Fresh(blocks, count) => {
+                edge.expect_fresh(now, count);
+                self.primed = true;
+                (Message::RequestFresh { blocks, count }, count)
+            }
+        };
+        if for_relay {
+            self.last_relay_fetch = now;
+        }
+        let bytes = count as usize * self.tempo.symbol_size;
+        shared.downlink.charge(&mut edge.flow.tag, bytes);
+        self.mail.send(now, node, message);
+        bytes
+    }
+
+    fn choose(&mut self, shared: &mut Shared, node: NodeId) -> Option<Ask> {
+        let batch = self.inbound.get(&node)?.room(self.tempo)?;
+        if let Some(run) = self.second_attempt(shared, node) {
+            return Some(Ask::Own(run));
+        }
+        let inquiring = self.last_corruption.is_some_and(|at| shared.now < at + INQUIRY);
+        if inquiring && self.ledger.suspect_blocks().next().is_some() {
+            return None;
+        }
+        if let Some(run) = self.next_offered(shared, node, batch) {
+            return Some(Ask::Take(run));
+        }
+        if self.minters.contains(&node) {
+            let from_source = self.source == Some(node);
+            let hunger = self.hunger();
+            if let Some(ask) = self.fresh_request(hunger.as_ref(), batch).filter(|_| from_source) {
+                return Some(ask);
+            }
+            match hunger {
+                Some(hunger) => {
+                    if let Some(run) = self.relay_request(shared, &hunger) {
+                        return Some(Ask::ForRelay(run));
+                    }
+                }
+                None if from_source && self.leaves_source_to_relays(shared, node) => return None,
+                None => {}
+            }
+        }
+        self.own_request(shared, node, batch).map(Ask::Own)
+    }
+
+    fn second_attempt(&self, shared: &mut Shared, node: NodeId) -> Option<Run> {
+        let has = &self.inbound.get(&node)?.has;
+        let block = self.ledger.suspect_blocks().find(|&block| has.contains(block) && self.ledger.budget(block) > 0)?;
+        self.name_symbols(shared, block, self.ledger.budget(block))
+    }
+
+    fn next_offered(&mut self, shared: &Shared, node: NodeId, batch: u32) -> Option<Run> {
+        let edge = self.inbound.get_mut(&node)?;
+        while let Some(offer) = edge.offers.pop_front() {
+            let most = if self.ledger.admits(offer.block) { self.ledger.budget(offer.block).min(2 * batch) } else { 0 };
+            let run = self.ledger.unclaimed(offer).map(|run| run.take(most)).filter(|run| run.count > 0);
+            let passed = offer.take(run.map_or(offer.count, |run| run.first - offer.first));
+            if passed.count > 0 {
+                self.ledger.withdraw(passed);
+                self.mail.send(shared.now, node, Message::Decline(passed.count));
+            }
+            if let Some(run) = run {
+                if let Some(rest) = offer.skip(passed.count + run.count) {
+                    edge.offers.push_front(rest);
+                }
+                return Some(run);
+            }
+        }
+        None
+    }
+
+    fn planned_receivers(&self) -> impl Iterator<Item = (NodeId, &Outbound)> {
+        self.outbound.iter().filter(|(_, edge)| edge.flow.is_planned()).map(|(&node, edge)| (node, edge))
+    }
+
+    fn hunger(&self) -> Option<Hunger> {
+        let on_order: u32 = self.minters.iter().filter_map(|node| self.inbound.get(node)).map(|edge| edge.on_order()).sum();
+        let (receiver, edge) = self.planned_receivers().max_by_key(|(_, edge)| edge.appetite(self.tempo))?;
+        (edge.appetite(self.tempo) > on_order).then(|| Hunger { receiver, batch: edge.flow.batch(self.tempo) })
+    }
+
+    /// The first batch is fetched while the receivers are still connecting, so that the source starts at once.
+    fn fresh_request(&self, hunger: Option<&Hunger>, edge_batch: u32) -> Option<Ask> {
+        let wanted = self.ledger.wanted();
+        let (needy, count) = match hunger {
+            Some(hunger) => (self.outbound.get(&hunger.receiver)?.needy(), hunger.batch),
+            None if !self.primed && !self.planned_out.is_empty() => (wanted, edge_batch),
+            None => return None,
+        };
+        let mut from = self.fresh_from;
+        loop {
+            let blocks = wanted.common_from(needy, from)?;
+            match self.ledger.first_named(blocks.clone()) {
+                Some(named) if named == blocks.start => from = named + 1,
+                named => return Some(Ask::Fresh(blocks.start..named.unwrap_or(blocks.end), count)),
+            }
+        }
+    }
+
+    fn relay_request(&self, shared: &mut Shared, hunger: &Hunger) -> Option<Run> {
+        let needy = self.outbound.get(&hunger.receiver)?.needy();
+        let spread = (SPREAD_BYTES / self.geometry.full_block_len()).clamp(2, 12);
+        let candidates = |mut from: u32| {
+            let blocks = std::iter::from_fn(move || {
+                let block = self.ledger.open().common_from(needy, from)?.start;
+                from = block + 1;
+                Some(block)
+            });
+            blocks.filter(|&block| self.ledger.admits(block)).take(spread)
+        };
+        let lacked_by_all_from = self.planned_receivers().filter_map(|(_, edge)| edge.needy().first_from(0)).max()?;
+        let worth = |block: u32| {
+            let lacking = self.planned_receivers().filter(|(_, edge)| edge.needy().contains(block));
+            lacking.map(|(_, edge)| edge.flow.tag.rate() as u64).sum::<u64>()
+        };
+        let early = if needy.first_from(0) < Some(lacked_by_all_from) { spread } else { 0 };
+        let blocks = candidates(lacked_by_all_from).chain(candidates(0).take(early));
+        let block = blocks.max_by_key(|&block| (worth(block), shared.rng.u32(..)))?;
+
+        let lack = self.outbound.get(&hunger.receiver)?.lack(self.geometry, block);
+        let count = hunger.batch.min(lack).min(self.ledger.budget(block));
+        match self.source_symbols_only {
+            true => self.name_symbols(shared, block, count),
+            false => self.repair_symbols(shared, block, count),
+        }
+    }
+
+    /// While the source has fresh symbols, every byte that it sends should reach everyone. A relay then takes
+    /// none for itself alone, unless the plan says so or its receivers have stopped asking.
+    fn leaves_source_to_relays(&self, shared: &Shared, source: NodeId) -> bool {
+        let planned_in = self.inbound.get(&source).map_or(0.0, |edge| edge.flow.tag.rate());
+        self.planned_out.values().any(|&relayed| planned_in <= 1.05 * relayed)
+            && self.ledger.wanted().first_from(self.fresh_from).is_some()
+            && shared.now < self.last_relay_fetch + 4 * self.horizon()
+    }
+
+    fn own_request(&self, shared: &mut Shared, node: NodeId, batch: u32) -> Option<Run> {
+        if self.duty != Duty::Receive {
+            return None;
+        }
+        let edge = self.inbound.get(&node)?;
+        // Once offers cover everything, an idle edge takes over what slower ones have not been asked for yet.
+        let taking_over = self.ledger.wanted().is_empty();
+        let blocks = if taking_over { self.ledger.open() } else { self.ledger.wanted() };
+        let from = match self.minters.contains(&node) {
+            // Downward in stretches, each of them read upward, which disks prefer.
+            true => {
+                let stretch = (self.geometry.blocks() / 128).clamp(1, 32);
+                blocks.last()? / stretch * stretch
+            }
+            false => 0,
+        };
+        let block = blocks.common_from(&edge.has, from).map(|blocks| blocks.start).filter(|&block| self.ledger.admits(block))?;
+        let most = if taking_over { self.ledger.budget(block) } else { self.ledger.lack(block) };
+        self.name_symbols(shared, block, batch.min(most))
+    }
+
+    /// Source symbols where there are any to be had, since they cost neither side a solve. Nodes start at
+    /// different places in a block, so that what one holds is of use to another.
+    fn name_symbols(&self, shared: &mut Shared, block: u32, count: u32) -> Option<Run> {
+        let whole = Run::new(block, 0..self.geometry.symbols(block));
+        let start = if 4 * count < whole.count { whole.count * self.rotation / 256 } else { 0 };
+        let untouched = |run: Run| self.ledger.untouched(run).first().copied();
+        let run = whole.skip(start).and_then(untouched).or_else(|| untouched(whole));
+        run.or_else(|| self.ledger.unclaimed(whole)).map(|run| run.take(count)).or_else(|| self.repair_symbols(shared, block, count))
+    }
+
+    /// Random ids differ between relays with near certainty, and a receiver declines any that it has.
+    fn repair_symbols(&self, shared: &mut Shared, block: u32, count: u32) -> Option<Run> {
+        let symbols = self.geometry.symbols(block);
+        let count = count.min(symbols);
+        let first = shared.rng.u32(symbols..=ID_LIMIT - count);
+        self.ledger.unclaimed(Run { block, first, count })
+    }
+}

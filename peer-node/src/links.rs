@@ -1,0 +1,166 @@
+//! A node's links: which are open, which to dial, and which to close.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use ratecast_proto::{
+    NodeId, TransferId,
+    control::{MAX_TRANSFERS, ToCoordinator},
+    link::{Frame, Message},
+};
+use ratecast_transport::rate::{DelayProbe, Queues};
+
+use crate::output::{Output, Shared};
+
+/// One side of an edge dials at once. The other waits this long, in case the first cannot get through.
+const SECOND_DIALER_DELAY: Duration = Duration::from_millis(700);
+const REDIAL_DELAY: Duration = Duration::from_millis(500);
+/// A link that is wanted and not open for this long is reported, so that plans avoid it.
+const UNREACHABLE_AFTER: Duration = Duration::from_secs(3);
+/// A link that no plan needs stays open this long, since the next epoch may.
+const LINGER: Duration = Duration::from_secs(10);
+/// No encoded message is longer than 24 bytes, so this many fit a frame.
+const MESSAGES_PER_FRAME: usize = 2048;
+
+#[derive(Debug, Default)]
+pub(crate) struct Links {
+    open: BTreeMap<NodeId, Link>,
+    dials: BTreeMap<NodeId, Dial>,
+    contacts: BTreeMap<NodeId, Vec<SocketAddr>>,
+    queues: Queues,
+}
+
+#[derive(Debug)]
+struct Link {
+    rtt: Duration,
+    probe: DelayProbe,
+    used: Instant,
+    /// Transfers that the other side asked about before this node was ready.
+    early: BTreeSet<TransferId>,
+}
+
+#[derive(Debug)]
+struct Dial {
+    wanted_since: Instant,
+    /// When to dial. `None` while an attempt is under way.
+    due: Option<Instant>,
+    reported: bool,
+}
+
+impl Links {
+    pub(crate) fn rtt(&self, node: NodeId) -> Option<Duration> {
+        self.open.get(&node).map(|link| link.rtt)
+    }
+
+    pub(crate) fn open(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.open.keys().copied()
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.open.is_empty() && self.dials.is_empty()
+    }
+
+    /// Takes a node's addresses. None means that it has left.
+    pub(crate) fn set_contact(&mut self, node: NodeId, addresses: Vec<SocketAddr>) {
+        // An attempt under way may be going to the old ones.
+        self.dials.remove(&node);
+        match addresses.is_empty() {
+            true => self.contacts.remove(&node),
+            false => self.contacts.insert(node, addresses),
+        };
+    }
+
+    /// Makes the reports of unreachable nodes go again, to a coordinator that may have restarted.
+    pub(crate) fn report_again(&mut self) {
+        self.dials.values_mut().for_each(|dial| dial.reported = false);
+    }
+
+    pub(crate) fn handle_up(&mut self, shared: &mut Shared, node: NodeId, rtt: Duration) {
+        let now = shared.now;
+        self.open.insert(node, Link { rtt, probe: DelayProbe::new(now), used: now, early: BTreeSet::new() });
+        if self.dials.remove(&node).is_some_and(|dial| dial.reported) {
+            shared.tell_coordinator(ToCoordinator::Reachable(node));
+        }
+    }
+
+    pub(crate) fn handle_down(&mut self, node: NodeId) {
+        self.open.remove(&node);
+    }
+
+    pub(crate) fn handle_dial_failed(&mut self, now: Instant, node: NodeId) {
+        if let Some(dial) = self.dials.get_mut(&node) {
+            dial.due = Some(now + REDIAL_DELAY);
+        }
+    }
+
+    /// Notes a frame that arrived at `at`. False if the link is not open.
+    pub(crate) fn handle_frame(&mut self, at: Instant, from: NodeId, frame: &Frame) -> bool {
+        let Some(link) = self.open.get_mut(&from) else { return false };
+        link.probe.observe(at, frame.stamp);
+        link.used = at;
+        true
+    }
+
+    pub(crate) fn note_early(&mut self, node: NodeId, transfer: TransferId) {
+        if let Some(link) = self.open.get_mut(&node) {
+            if link.early.len() >= MAX_TRANSFERS {
+                link.early.pop_first();
+            }
+            link.early.insert(transfer);
+        }
+    }
+
+    /// Tells those who asked about `transfer` too early to ask again.
+    pub(crate) fn announce_ready(&mut self, shared: &mut Shared, transfer: TransferId) {
+        let waiting = self.open.iter_mut().filter_map(|(&node, link)| link.early.remove(&transfer).then_some(node));
+        for node in waiting.collect::<Vec<_>>() {
+            self.send(shared, node, transfer, vec![Message::Ready], Bytes::new());
+        }
+    }
+
+    /// Sends `messages`, the last of which may have a payload. Without a link they are dropped.
+    pub(crate) fn send(&mut self, shared: &mut Shared, to: NodeId, transfer: TransferId, mut messages: Vec<Message>, mut payload: Bytes) {
+        let Some(link) = self.open.get_mut(&to) else { return };
+        while !messages.is_empty() {
+            let rest = messages.split_off(messages.len().min(MESSAGES_PER_FRAME));
+            let payload = if rest.is_empty() { std::mem::take(&mut payload) } else { Bytes::new() };
+            let stamp = link.probe.stamp(shared.now, &self.queues);
+            shared.outputs.push_back(Output::Frame(to, Frame { stamp, transfer, messages, payload }));
+            link.used = shared.now;
+            messages = rest;
+        }
+    }
+
+    pub(crate) fn measure_queues(&mut self, now: Instant) -> Queues {
+        self.queues = Queues::of(now, self.open.values().map(|link| &link.probe));
+        self.queues
+    }
+
+    /// Opens and closes links to match `wanted`, which says of each node whether this side dials first.
+    ///
+    /// While `busy`, nodes reported as unreachable are tried again, since no plan will ask for them.
+    pub(crate) fn reconcile(&mut self, shared: &mut Shared, wanted: &BTreeMap<NodeId, bool>, busy: bool) {
+        let now = shared.now;
+        for (node, _) in self.open.extract_if(.., |node, link| !wanted.contains_key(node) && now > link.used + LINGER) {
+            shared.outputs.push_back(Output::Close(node));
+        }
+        self.dials.retain(|node, dial| wanted.contains_key(node) || (busy && dial.reported));
+        for (&node, &first) in wanted.iter().filter(|(node, _)| !self.open.contains_key(node)) {
+            let due = Some(if first { now } else { now + SECOND_DIALER_DELAY });
+            self.dials.entry(node).or_insert(Dial { wanted_since: now, due, reported: false });
+        }
+        for (&node, dial) in &mut self.dials {
+            let Some(addresses) = self.contacts.get(&node) else { continue };
+            if dial.due.take_if(|due| *due <= now).is_some() {
+                shared.outputs.push_back(Output::Dial(node, addresses.clone()));
+            }
+            if now > dial.wanted_since + UNREACHABLE_AFTER && !std::mem::replace(&mut dial.reported, true) {
+                shared.tell_coordinator(ToCoordinator::Unreachable(node));
+            }
+        }
+    }
+}

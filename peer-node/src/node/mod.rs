@@ -1,0 +1,311 @@
+//! The state machine of a node. Inputs are `handle_*`; then [`Node::advance`] decides, and `poll_*` gives outputs.
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use ratecast_proto::{
+    ContentId, Manifest, NodeId, TransferId,
+    control::{Caps, Content, MAX_TRANSFERS, Plan, Progress, Terms, ToCoordinator, ToNode},
+    link::{Frame, Message},
+};
+use ratecast_source_node::{Blocks, Minter};
+use ratecast_transport::rate::{Direction, FairClock, Pacer};
+
+use self::reporter::Reporter;
+use crate::{
+    Disk, Done, Event, Output,
+    exchange::Violation,
+    job::Owner,
+    links::Links,
+    output::Shared,
+    transfer::Transfer,
+};
+
+mod reporter;
+mod schedule;
+
+/// How often timeouts are checked and queues are measured while data moves.
+const TICK: Duration = Duration::from_millis(50);
+/// The same while there is only an idle link or transfer to look after.
+const IDLE_TICK: Duration = Duration::from_secs(2);
+
+/// A source or a peer.
+pub struct Node {
+    id: NodeId,
+    disk: Option<Arc<dyn Disk>>,
+    published: BTreeMap<ContentId, Published>,
+    transfers: BTreeMap<TransferId, Transfer>,
+    links: Links,
+    up: Pacer,
+    down: Pacer,
+    shared: Shared,
+    reporter: Reporter,
+    serial: u64,
+    /// How many jobs are out, by the serial of their owner.
+    jobs: BTreeMap<u64, u32>,
+    /// Whether the links that are needed may have changed.
+    links_stale: bool,
+    last_tick: Instant,
+    /// When a bucket that is holding something back will have tokens again.
+    bucket_due: Option<Instant>,
+}
+
+struct Published {
+    manifest: Arc<Manifest>,
+    blocks: Arc<dyn Blocks>,
+    terms: Terms,
+}
+
+impl Node {
+    /// A node that keeps downloads on `disk`, or only publishes if there is none. Equal seeds give equal runs.
+    pub fn new(now: Instant, id: NodeId, caps: Caps, disk: Option<Arc<dyn Disk>>, seed: u64) -> Self {
+        let mut node = Self {
+            id,
+            disk,
+            published: BTreeMap::new(),
+            transfers: BTreeMap::new(),
+            links: Links::default(),
+            up: Pacer::new(now, Direction::Up),
+            down: Pacer::new(now, Direction::Down),
+            shared: Shared {
+                now,
+                rng: fastrand::Rng::with_seed(seed),
+                minter: Minter::default(),
+                uplink: FairClock::default(),
+                downlink: FairClock::default(),
+                outputs: VecDeque::new(),
+            },
+            reporter: Reporter::new(now),
+            serial: 0,
+            jobs: BTreeMap::new(),
+            links_stale: false,
+            last_tick: now,
+            bucket_due: None,
+        };
+        node.handle_control(now, ToNode::Caps(caps));
+        node
+    }
+
+    /// Asks the coordinator to distribute `manifest`, now and after every reconnection.
+    pub fn publish(&mut self, manifest: Arc<Manifest>, blocks: Arc<dyn Blocks>, terms: Terms) {
+        let published = Published { manifest, blocks, terms };
+        self.shared.tell_coordinator(published.message());
+        self.published.insert(published.manifest.id(), published);
+    }
+
+    /// Stops offering `content`, and ends its transfer for `reason` if that is still open.
+    pub fn withdraw(&mut self, content: ContentId, reason: String) {
+        if self.published.remove(&content).is_some() {
+            self.shared.tell_coordinator(ToCoordinator::Withdraw(content, reason));
+        }
+    }
+
+    /// The coordinator has admitted the node, for the first time or again.
+    pub fn handle_joined(&mut self) {
+        self.published.values().for_each(|published| self.shared.tell_coordinator(published.message()));
+        self.transfers.values_mut().for_each(Transfer::forget_epoch);
+        self.links.report_again();
+        self.reporter.start_over();
+    }
+
+    /// Takes a message from the coordinator.
+    pub fn handle_control(&mut self, now: Instant, message: ToNode) {
+        self.shared.now = now;
+        self.links_stale = true;
+        match message {
+            ToNode::Contacts(contacts) => contacts.into_iter().for_each(|(node, addresses)| self.links.set_contact(node, addresses)),
+            ToNode::Plan(plan) => self.handle_plan(*plan),
+            ToNode::End(id, reason) => {
+                if let Some(transfer) = self.transfers.remove(&id) {
+                    transfer.end(&mut self.shared, &mut self.links);
+                    self.shared.emit(Event::Ended(id, reason));
+                }
+            }
+            ToNode::Caps(caps) => {
+                self.up.set_cap(now, caps.up);
+                self.down.set_cap(now, caps.down);
+            }
+            ToNode::Progress(content, status) if status.state.has_ended() => drop(self.published.remove(&content)),
+            ToNode::Declined(content, _) => drop(self.published.remove(&content)),
+            ToNode::Progress(..) | ToNode::Status(_) | ToNode::Answer(_) => {}
+        }
+    }
+
+    /// A link to `node` has opened, in place of any earlier one.
+    pub fn handle_link_up(&mut self, now: Instant, node: NodeId, rtt: Duration) {
+        self.handle_link_down(now, node);
+        self.links.handle_up(&mut self.shared, node, rtt);
+        for exchange in self.transfers.values_mut().filter_map(|transfer| transfer.exchange.as_mut()) {
+            exchange.handle_link_up(&mut self.shared, &self.links, node);
+        }
+    }
+
+    /// The link to `node` has closed.
+    pub fn handle_link_down(&mut self, now: Instant, node: NodeId) {
+        self.shared.now = now;
+        self.links.handle_down(node);
+        self.transfers.values_mut().for_each(|transfer| transfer.handle_link_down(node));
+    }
+
+    /// An attempt to open a link to `node` has failed.
+    pub fn handle_dial_failed(&mut self, now: Instant, node: NodeId) {
+        self.links.handle_dial_failed(now, node);
+    }
+
+    /// Takes a frame. After an error the link counts as closed, and the caller closes it.
+    pub fn handle_frame(&mut self, now: Instant, from: NodeId, frame: Frame) -> Result<(), Violation> {
+        self.shared.now = now;
+        if !self.links.handle_frame(now, from, &frame) {
+            return Ok(());
+        }
+        let Some(transfer) = self.transfers.get_mut(&frame.transfer) else {
+            if frame.messages.iter().any(|message| matches!(message, Message::Subscribe | Message::RequestManifest(_))) {
+                self.links.note_early(from, frame.transfer);
+            }
+            return Ok(());
+        };
+        // A node that may not upload accepts no edge, so that nobody counts on it.
+        let mute = self.up.limit() == Some(0.0);
+        let mut messages = frame.messages.into_iter().filter(|message| !(mute && *message == Message::Subscribe));
+        messages
+            .try_for_each(|message| transfer.handle_message(&mut self.shared, &mut self.links, from, message, &frame.payload))
+            .inspect_err(|_| self.handle_link_down(now, from))
+    }
+
+    /// Takes the result of a job.
+    pub fn handle_done(&mut self, now: Instant, done: Done) {
+        self.shared.now = now;
+        self.jobs.entry(done.owner.serial).and_modify(|count| *count -= 1);
+        self.jobs.retain(|_, count| *count > 0);
+        let Some(transfer) = self.transfers.get_mut(&done.owner.transfer).filter(|t| t.owner == done.owner) else { return };
+        let handled = done.outcome.and_then(|outcome| transfer.handle_outcome(&mut self.shared, &mut self.links, outcome));
+        let Err(reason) = handled else { return };
+        let content = transfer.plan().content.id;
+        if self.published.contains_key(&content) {
+            self.shared.emit(Event::Unreadable(content, reason.clone()));
+            self.withdraw(content, reason);
+        } else if self.disk.is_some() {
+            transfer.fail(&mut self.shared, &mut self.links, reason);
+        }
+    }
+
+    /// Takes the result of the completion hook that follows [`Event::Delivered`].
+    pub fn handle_hook(&mut self, transfer: TransferId, result: Result<(), String>) {
+        if let Some(transfer) = self.transfers.get_mut(&transfer) {
+            transfer.handle_hook(result);
+        }
+    }
+
+    /// Takes the totals of bytes sent and received on the wire, which is what the caps apply to.
+    pub fn handle_wire(&mut self, now: Instant, sent: u64, received: u64) {
+        self.up.on_wire(now, sent);
+        self.down.on_wire(now, received);
+    }
+
+    /// Decides what to do about the inputs so far and the time that has passed.
+    pub fn advance(&mut self, now: Instant) {
+        self.shared.now = now;
+        if self.next_tick().is_some_and(|due| due <= now) {
+            self.tick();
+        }
+        if std::mem::take(&mut self.links_stale) {
+            self.reconcile_links();
+        }
+        // Jobs of a transfer that has ended may still be writing where the next one is about to.
+        let settled = self.jobs.keys().all(|&serial| self.transfers.values().any(|t| t.owner.serial == serial));
+        for transfer in self.transfers.values_mut() {
+            if let Some(disk) = self.disk.as_ref().filter(|_| settled) {
+                transfer.begin(&mut self.shared, disk);
+            }
+            transfer.exchange.iter_mut().for_each(|exchange| exchange.start_disk_work(&mut self.shared));
+        }
+        self.schedule();
+        self.reporter.report_if_due(&mut self.shared, &mut self.transfers, [self.up.measure(), self.down.measure()]);
+    }
+
+    /// The next thing to do. Call it until there is none.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        let output = self.shared.outputs.pop_front()?;
+        match &output {
+            Output::Job(job) => *self.jobs.entry(job.owner().serial).or_default() += 1,
+            Output::Close(node) => self.handle_link_down(self.shared.now, *node),
+            _ => {}
+        }
+        Some(output)
+    }
+
+    /// When to call [`Self::advance`] if nothing else happens.
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        [self.next_tick(), self.bucket_due].into_iter().flatten().min()
+    }
+
+    /// How far the node has come with each transfer.
+    pub fn progress(&self) -> impl Iterator<Item = (TransferId, &Content, Progress)> {
+        self.transfers.iter().map(|(&id, transfer)| (id, &transfer.plan().content, transfer.progress()))
+    }
+
+    fn handle_plan(&mut self, mut plan: Plan) {
+        plan.edges.sort_by_key(|edge| edge.node);
+        let (id, shared) = (plan.transfer, &mut self.shared);
+        if let Some(transfer) = self.transfers.get_mut(&id) {
+            return transfer.handle_plan(shared, &self.links, plan);
+        }
+        self.serial += 1;
+        let owner = Owner { transfer: id, serial: self.serial };
+        let transfer = match self.published.get(&plan.content.id) {
+            _ if self.transfers.len() >= MAX_TRANSFERS => return,
+            Some(own) => Transfer::at_source(shared, &mut self.links, owner, plan, (own.manifest.clone(), own.blocks.clone())),
+            None if self.disk.is_some() => Transfer::at_peer(shared, owner, plan),
+            None => return,
+        };
+        self.transfers.insert(id, transfer);
+    }
+
+    fn next_tick(&self) -> Option<Instant> {
+        match self.transfers.values().any(Transfer::is_active) {
+            true => Some(self.last_tick + TICK),
+            false => (!self.links.is_idle() || self.reporter.shows_traffic()).then_some(self.last_tick + IDLE_TICK),
+        }
+    }
+
+    fn tick(&mut self) {
+        let now = self.shared.now;
+        self.last_tick = now;
+        self.links_stale = true;
+        self.transfers.values_mut().for_each(|transfer| transfer.tick(&mut self.shared, &self.links));
+
+        let queues = self.links.measure_queues(now);
+        let exchanges = || self.transfers.values().filter_map(|transfer| transfer.exchange.as_ref());
+        self.up.sample(now, queues.uplink, exchanges().map(|e| e.edge_counts().0).sum::<usize>() > 1);
+        self.down.sample(now, queues.downlink, exchanges().map(|e| e.edge_counts().1).sum::<usize>() > 1);
+        self.down.expect_at_most(exchanges().map(|exchange| exchange.outstanding_bytes()).sum());
+    }
+
+    /// Of two peers, the one with the lower id dials first. Peers dial the source.
+    fn reconcile_links(&mut self) {
+        let mut wanted = BTreeMap::<NodeId, bool>::new();
+        for transfer in self.transfers.values() {
+            let source = transfer.plan().source;
+            for (node, only_here) in transfer.neighbours().filter(|&(node, _)| node != self.id) {
+                let first = only_here || source == Some(node) || (self.id < node && source != Some(self.id));
+                *wanted.entry(node).or_default() |= first;
+            }
+        }
+        self.links.reconcile(&mut self.shared, &wanted, !self.transfers.is_empty());
+    }
+}
+
+impl Published {
+    fn message(&self) -> ToCoordinator {
+        let content = Content {
+            id: self.manifest.id(),
+            name: self.manifest.name().into(),
+            size: self.manifest.geometry().size(),
+            manifest_len: self.manifest.encoded().len() as u32,
+        };
+        ToCoordinator::Publish(content, self.terms.clone())
+    }
+}

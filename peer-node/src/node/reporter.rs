@@ -1,0 +1,70 @@
+//! Decides when to tell the coordinator how a node is doing.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use ratecast_proto::{
+    TransferId,
+    control::{Measure, Progress, Report, Stage, ToCoordinator},
+};
+
+use crate::{output::Shared, transfer::Transfer};
+
+/// Progress is reported this often, or every two quanta if that is longer, as it is in large swarms.
+const INTERVAL: Duration = Duration::from_millis(200);
+/// Below this many bit/s a link carries only keep-alives.
+const QUIET: u64 = 50_000;
+
+#[derive(Debug)]
+pub(super) struct Reporter {
+    at: Instant,
+    /// What the coordinator was last told, unless it has to be told everything again.
+    told: Option<(Vec<(TransferId, Stage)>, [Measure; 2])>,
+}
+
+impl Reporter {
+    pub(super) fn new(now: Instant) -> Self {
+        Self { at: now, told: None }
+    }
+
+    pub(super) fn start_over(&mut self) {
+        self.told = None;
+    }
+
+    /// Whether the coordinator believes that data is moving here.
+    pub(super) fn shows_traffic(&self) -> bool {
+        self.told.as_ref().is_some_and(|(_, measures)| measures.iter().any(|measure| measure.rate > QUIET))
+    }
+
+    /// A new stage, or news of a capacity, goes at once, because it starts an epoch.
+    pub(super) fn report_if_due(&mut self, shared: &mut Shared, transfers: &mut BTreeMap<TransferId, Transfer>, measures: [Measure; 2]) {
+        let now = shared.now;
+        let stages = || transfers.iter().map(|(&id, transfer)| (id, transfer.stage()));
+        let news = self.told.as_ref().is_none_or(|(told_stages, told_measures)| {
+            !stages().eq(told_stages.iter().map(|(id, stage)| (*id, stage)))
+                || told_measures.iter().zip(&measures).any(|(told, measure)| is_news(told.capacity, measure.capacity))
+        });
+        let quanta = transfers.values().filter(|transfer| transfer.is_active()).map(|transfer| 2 * transfer.plan().quantum.min(INTERVAL * 2));
+        let interval = quanta.min().or(self.shows_traffic().then_some(INTERVAL));
+        if !news && interval.is_none_or(|interval| now < self.at + interval.max(INTERVAL)) {
+            return;
+        }
+
+        (self.at, self.told) = (now, Some((stages().map(|(id, stage)| (id, stage.clone())).collect(), measures)));
+        let transfers = transfers.iter_mut().map(|(&id, transfer)| {
+            let inflows = transfer.exchange.as_mut().and_then(|exchange| exchange.take_inflows(now));
+            (id, Progress { inflows, ..transfer.progress() })
+        });
+        let [up, down] = measures;
+        shared.tell_coordinator(ToCoordinator::Report(Report { up, down, transfers: transfers.collect() }));
+    }
+}
+
+fn is_news(told: Option<u64>, capacity: Option<u64>) -> bool {
+    match (told, capacity) {
+        (Some(told), Some(capacity)) => told.abs_diff(capacity) > told / 5,
+        _ => told != capacity,
+    }
+}

@@ -1,0 +1,197 @@
+//! The connections to other nodes.
+
+use std::{
+    collections::BTreeMap,
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering},
+    },
+    time::{Duration, Instant},
+};
+
+use ratecast_proto::{
+    NodeId,
+    control::Voucher,
+    link::{Frame, Greeting, Message},
+};
+use ratecast_transport::{
+    PublicKey,
+    quic::{Channel, ChannelError, Connection, Endpoint, Incoming, Liveness},
+};
+use tokio::{sync::mpsc, task::JoinSet};
+
+use super::Input;
+
+/// Bytes that may wait for one link: twice what a receiver may request. Only one that does not read gets there.
+const MAX_QUEUED: usize = 32 << 20;
+/// The most links, which is above the most nodes that a coordinator admits.
+const MAX_LINKS: usize = 2048;
+/// Two connections that open within this long of each other come from both sides dialling at once.
+const CROSSED: Duration = Duration::from_secs(2);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A connection whose other side the coordinator has vouched for.
+pub(super) struct Opened {
+    channel: Channel,
+    incarnation: u64,
+    dialled_here: bool,
+}
+
+pub(super) struct LinkTable {
+    own_id: NodeId,
+    coordinator: PublicKey,
+    incarnation: u64,
+    voucher: Option<Voucher>,
+    endpoint: Endpoint,
+    inputs: mpsc::Sender<Input>,
+    links: BTreeMap<NodeId, Link>,
+    serial: u64,
+}
+
+struct Link {
+    serial: u64,
+    connection: Connection,
+    incarnation: u64,
+    dialled_by_lower: bool,
+    opened: Instant,
+    queue: mpsc::UnboundedSender<Frame>,
+    /// What bounds the queue.
+    queued_bytes: Arc<AtomicUsize>,
+}
+
+impl LinkTable {
+    pub(super) fn new(own_id: NodeId, coordinator: PublicKey, incarnation: u64, endpoint: Endpoint, inputs: mpsc::Sender<Input>) -> Self {
+        Self { own_id, coordinator, incarnation, voucher: None, endpoint, inputs, links: BTreeMap::new(), serial: 0 }
+    }
+
+    pub(super) fn set_voucher(&mut self, voucher: Voucher) {
+        self.voucher = Some(voucher);
+    }
+
+    /// Whether this node can prove that it belongs.
+    pub(super) fn is_vouched(&self) -> bool {
+        self.voucher.is_some()
+    }
+
+    pub(super) fn is_current(&self, node: NodeId, serial: u64) -> bool {
+        self.links.get(&node).is_some_and(|link| link.serial == serial)
+    }
+
+    pub(super) fn dial(&self, node: NodeId, addresses: Vec<SocketAddr>, tasks: &mut JoinSet<()>) {
+        let Some(ours) = self.greeting() else { return };
+        let (endpoint, coordinator, inputs) = (self.endpoint.clone(), self.coordinator, self.inputs.clone());
+        tasks.spawn(async move {
+            let open = async {
+                let mut channel = endpoint.dial(&addresses, Liveness::Link, |key| key.id() == node).await.ok()?;
+                channel.write_opening(&ours).await.ok()?;
+                let theirs = tokio::time::timeout(GREETING_TIMEOUT, channel.read_opening()).await.ok()?.ok()?;
+                vet(&coordinator, channel, &theirs, true)
+            };
+            let _ = inputs.send(open.await.map_or(Input::DialFailed(node), Input::LinkOpened)).await;
+        });
+    }
+
+    pub(super) fn accept(&self, incoming: Incoming, tasks: &mut JoinSet<()>) {
+        let Some(ours) = self.greeting() else { return };
+        let (coordinator, inputs) = (self.coordinator, self.inputs.clone());
+        tasks.spawn(async move {
+            let address = incoming.remote_address();
+            let opened = incoming.open().await.inspect_err(|error| warn_if_at_fault(address, error));
+            let Some(mut opened) = opened.ok().and_then(|(channel, theirs)| vet(&coordinator, channel, &theirs, false)) else { return };
+            if opened.channel.write_opening(&ours).await.is_ok() {
+                let _ = inputs.send(Input::LinkOpened(opened)).await;
+            }
+        });
+    }
+
+    /// Makes `opened` the link to its node, and returns that node and the round-trip time, unless it is spare.
+    ///
+    /// If both sides dialled at once, both keep what the lower id dialled. Otherwise the newer one counts.
+    pub(super) fn adopt(&mut self, now: Instant, opened: Opened, tasks: &mut JoinSet<()>) -> Option<(NodeId, Duration)> {
+        let connection = opened.channel.connection.clone();
+        let (node, rtt) = (connection.remote_key().id(), connection.rtt());
+        let dialled_by_lower = opened.dialled_here == (self.own_id < node);
+        let spare = match self.links.get(&node) {
+            Some(old) => old.incarnation == opened.incarnation && old.dialled_by_lower && !dialled_by_lower && now < old.opened + CROSSED,
+            None => self.links.len() >= MAX_LINKS,
+        };
+        if spare {
+            connection.close();
+            return None;
+        }
+        self.close(node, None);
+        self.serial += 1;
+        let (queue, queued) = mpsc::unbounded_channel();
+        let queued_bytes = Arc::new(AtomicUsize::new(0));
+        tasks.spawn(carry(opened.channel, self.serial, queued, queued_bytes.clone(), self.inputs.clone()));
+        let link = Link { serial: self.serial, connection, incarnation: opened.incarnation, dialled_by_lower, opened: now, queue, queued_bytes };
+        self.links.insert(node, link);
+        Some((node, rtt))
+    }
+
+    pub(super) fn send(&self, node: NodeId, frame: Frame) {
+        let Some(link) = self.links.get(&node) else { return };
+        if link.queued_bytes.fetch_add(footprint(&frame), Ordering::Relaxed) > MAX_QUEUED {
+            return link.connection.refuse("it requests more than it reads");
+        }
+        // If the link has just ended, word of that is on its way.
+        let _ = link.queue.send(frame);
+    }
+
+    pub(super) fn close(&mut self, node: NodeId, reason: Option<&str>) {
+        match (self.links.remove(&node), reason) {
+            (Some(link), Some(reason)) => link.connection.refuse(reason),
+            (Some(link), None) => link.connection.close(),
+            (None, _) => {}
+        }
+    }
+
+    fn greeting(&self) -> Option<Greeting> {
+        Some(Greeting { voucher: self.voucher.clone()?, incarnation: self.incarnation })
+    }
+}
+
+fn vet(coordinator: &PublicKey, channel: Channel, theirs: &Greeting, dialled_here: bool) -> Option<Box<Opened>> {
+    if !coordinator.vouched_for(&channel.connection.remote_key(), &theirs.voucher) {
+        let reason = "this node's coordinator has not vouched for that key";
+        tracing::warn!("refused a link with {}: {reason}", channel.connection.remote_address());
+        channel.connection.refuse(reason);
+        return None;
+    }
+    Some(Box::new(Opened { channel, incarnation: theirs.incarnation, dialled_here }))
+}
+
+async fn carry(channel: Channel, serial: u64, mut queued: mpsc::UnboundedReceiver<Frame>, queued_bytes: Arc<AtomicUsize>, inputs: mpsc::Sender<Input>) {
+    let Channel { connection, mut reader, mut writer } = channel;
+    let node = connection.remote_key().id();
+    let read = async {
+        loop {
+            let frame = reader.read_frame().await?;
+            inputs.send(Input::Frame(node, serial, Instant::now(), frame)).await.map_err(|_| ChannelError::Closed)?;
+        }
+    };
+    let write = async {
+        while let Some(frame) = queued.recv().await {
+            let bytes = footprint(&frame);
+            writer.write_frame(frame).await?;
+            queued_bytes.fetch_sub(bytes, Ordering::Relaxed);
+        }
+        Ok(())
+    };
+    let ended: Result<(), ChannelError> = tokio::select! { ended = read => ended, ended = write => ended };
+    let error = ended.err().unwrap_or(ChannelError::Closed);
+    warn_if_at_fault(connection.remote_address(), &error);
+    connection.close_for(&error);
+    let _ = inputs.send(Input::LinkClosed(node, serial)).await;
+}
+
+fn footprint(frame: &Frame) -> usize {
+    size_of::<Frame>() + frame.messages.len() * size_of::<Message>() + frame.payload.len()
+}
+
+fn warn_if_at_fault(address: SocketAddr, error: &ChannelError) {
+    if matches!(error, ChannelError::Malformed(_) | ChannelError::Version(_)) {
+        tracing::warn!("closed the link with {address}: {error}");
+    }
+}

@@ -1,0 +1,311 @@
+//! Runs a [`Node`] on a socket and a disk. One task drives the state machine, and others only move bytes.
+
+mod control;
+mod hook;
+mod link;
+mod storage;
+
+use std::{
+    ffi::OsString,
+    io,
+    net::SocketAddr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use ratecast_proto::{
+    ContentId, NodeId, TransferId,
+    control::{Caps, Content, Kind, Profile, Progress, Terms, ToCoordinator, ToNode, Voucher},
+    link::Frame,
+    status::TransferStatus,
+};
+use ratecast_store::{OutputDir, Source};
+use ratecast_transport::{
+    Identity, JoinError, Ticket,
+    address::Address,
+    quic::{Endpoint, EndpointOptions, Liveness, WireCounter},
+    random, sleep_until,
+};
+use tokio::{sync::mpsc, task::JoinSet};
+
+use self::{
+    link::{LinkTable, Opened},
+    storage::{Folder, Scanned},
+};
+use crate::{Disk, Done, Event, Node, Output};
+
+/// Inputs that may wait for the state machine. Readers stop when it is full, and QUIC's flow control does the rest.
+const INPUT_QUEUE: usize = 64;
+/// How often abandoned partial data is looked for.
+const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
+
+/// How a node is run.
+#[derive(Debug)]
+pub struct Config {
+    /// Leads to the coordinator.
+    pub ticket: Ticket,
+    /// The node's key.
+    pub identity: Identity,
+    /// Its label.
+    pub name: String,
+    /// What it comes to do.
+    pub kind: Kind,
+    /// Its caps.
+    pub caps: Caps,
+    /// What to bind, if not the default for the ticket.
+    pub listen: Option<Address>,
+    /// Where others should dial it, if not where it is bound.
+    pub advertise: Vec<Address>,
+    /// Whether to use segmentation offload.
+    pub offload: bool,
+    /// Where its bytes on the wire are counted.
+    pub counter: Arc<WireCounter>,
+    /// Where downloads go. A source has none.
+    pub destination: Option<Destination>,
+}
+
+/// Where a peer's downloads go, and what happens to them.
+#[derive(Debug)]
+pub struct Destination {
+    /// The output folder.
+    pub dir: OutputDir,
+    /// Whether a target that differs is replaced.
+    pub overwrite: bool,
+    /// A shell command to run for each copy.
+    pub on_complete: Option<OsString>,
+    /// Partial data that nothing has written to for this long is removed.
+    pub keep_partial: Duration,
+}
+
+/// The socket could not be opened.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {0}: {1}; choose another address with --listen")]
+pub struct ListenError(Address, io::Error);
+
+/// What a running node tells its owner.
+#[derive(Debug)]
+pub enum Notice {
+    /// The coordinator has admitted it, for the first time or again.
+    Joined,
+    /// It has lost the coordinator, or an attempt to join has failed. It keeps trying, unless it was refused.
+    Disconnected(JoinError),
+    /// News of a transfer.
+    Event(Event),
+    /// A completion hook has ended.
+    Hooked(TransferId, Result<(), String>),
+    /// How the transfer of content that it published is going, or has ended.
+    Progress(ContentId, Box<TransferStatus>),
+    /// Content that it published will not be distributed.
+    Declined(ContentId, String),
+}
+
+/// A node that works while [`next`](Self::next) is awaited.
+pub struct Running {
+    node: Node,
+    name: String,
+    endpoint: Endpoint,
+    counter: Arc<WireCounter>,
+    destination: Option<Destination>,
+    links: LinkTable,
+    to_coordinator: Option<mpsc::Sender<ToCoordinator>>,
+    inputs: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
+    notices: std::collections::VecDeque<Notice>,
+    tasks: JoinSet<()>,
+    next_sweep: Option<Instant>,
+}
+
+enum Input {
+    Joined(Voucher, mpsc::Sender<ToCoordinator>),
+    Disconnected(JoinError),
+    Control(ToNode),
+    LinkOpened(Box<Opened>),
+    DialFailed(NodeId),
+    /// The serial tells a link from an earlier one to the same node.
+    Frame(NodeId, u64, Instant, Frame),
+    LinkClosed(NodeId, u64),
+    Done(Box<Done>),
+    Hooked(TransferId, Result<(), String>),
+}
+
+impl Running {
+    /// Binds the socket and starts to join.
+    pub async fn start(config: Config) -> Result<Self, ListenError> {
+        let listen = config.listen.unwrap_or_else(|| config.ticket.default_listen());
+        let options = EndpointOptions { offload: config.offload, liveness: Liveness::Link, counter: config.counter.clone() };
+        let endpoint = Endpoint::bind(&listen, &config.identity, options).await.map_err(|error| ListenError(listen, error))?;
+
+        let (id, incarnation) = (config.identity.public_key().id(), u64::from_le_bytes(random()));
+        let disk = config.destination.as_ref().map(|to| Arc::new(Folder::new(to.dir.clone(), to.overwrite)) as Arc<dyn Disk>);
+        let inputs = mpsc::channel(INPUT_QUEUE);
+        let links = LinkTable::new(id, config.ticket.coordinator, incarnation, endpoint.clone(), inputs.0.clone());
+        let profile = Profile {
+            name: config.name.clone(),
+            kind: config.kind,
+            caps: config.caps,
+            addresses: Vec::new(),
+            advertised: !config.advertise.is_empty(),
+            incarnation,
+        };
+        let mut tasks = JoinSet::new();
+        tasks.spawn(control::stay_joined(endpoint.clone(), config.ticket, profile, config.advertise, inputs.0.clone()));
+        Ok(Self {
+            node: Node::new(Instant::now(), id, config.caps, disk, incarnation),
+            name: config.name,
+            endpoint,
+            counter: config.counter,
+            next_sweep: config.destination.as_ref().map(|_| Instant::now()),
+            destination: config.destination,
+            links,
+            to_coordinator: None,
+            inputs,
+            notices: Default::default(),
+            tasks,
+        })
+    }
+
+    /// The bound address.
+    pub fn local_address(&self) -> SocketAddr {
+        self.endpoint.local_address()
+    }
+
+    /// Asks the coordinator to distribute `source`.
+    pub fn publish(&mut self, source: Source, terms: Terms) {
+        self.node.publish(source.manifest().clone(), Arc::new(Scanned(source)), terms);
+    }
+
+    /// Ends the transfer of `content` for `reason`.
+    pub fn withdraw(&mut self, content: ContentId, reason: String) {
+        self.node.withdraw(content, reason);
+    }
+
+    /// How far the node has come with each transfer.
+    pub fn progress(&self) -> impl Iterator<Item = (TransferId, &Content, Progress)> {
+        self.node.progress()
+    }
+
+    /// Works until there is something to tell. It may be dropped and called again at any time.
+    pub async fn next(&mut self) -> Notice {
+        loop {
+            let now = Instant::now();
+            self.node.handle_wire(now, self.counter.sent(), self.counter.received());
+            self.node.advance(now);
+            while let Some(output) = self.node.poll_output() {
+                self.perform(output);
+            }
+            self.sweep(now);
+            if let Some(notice) = self.notices.pop_front() {
+                return notice;
+            }
+
+            let timeout = [self.node.poll_timeout(), self.next_sweep].into_iter().flatten().min();
+            tokio::select! {
+                biased;
+                Some(incoming) = self.endpoint.accept(), if self.links.is_vouched() => self.links.accept(incoming, &mut self.tasks),
+                Some(_) = self.tasks.join_next() => {}
+                Some(input) = self.inputs.1.recv() => self.handle(input),
+                () = sleep_until(timeout) => {}
+            }
+            while let Ok(input) = self.inputs.1.try_recv() {
+                self.handle(input);
+            }
+        }
+    }
+
+    /// Closes every connection, so that others need not wait for a timeout. Hooks that still run are killed.
+    pub async fn stop(mut self) {
+        self.tasks.shutdown().await;
+        self.endpoint.close().await;
+    }
+
+    fn handle(&mut self, input: Input) {
+        let now = Instant::now();
+        match input {
+            Input::Joined(voucher, sender) => {
+                self.links.set_voucher(voucher);
+                self.to_coordinator = Some(sender);
+                self.node.handle_joined();
+                self.notices.push_back(Notice::Joined);
+            }
+            Input::Disconnected(error) => {
+                self.to_coordinator = None;
+                self.notices.push_back(Notice::Disconnected(error));
+            }
+            Input::Control(message) => {
+                match &message {
+                    ToNode::Progress(content, status) => self.notices.push_back(Notice::Progress(*content, status.clone())),
+                    ToNode::Declined(content, reason) => self.notices.push_back(Notice::Declined(*content, reason.clone())),
+                    _ => {}
+                }
+                self.node.handle_control(now, message);
+            }
+            Input::LinkOpened(opened) => {
+                if let Some((node, rtt)) = self.links.adopt(now, *opened, &mut self.tasks) {
+                    self.node.handle_link_up(now, node, rtt);
+                }
+            }
+            Input::DialFailed(node) => self.node.handle_dial_failed(now, node),
+            Input::Frame(node, serial, at, frame) if self.links.is_current(node, serial) => {
+                if let Err(violation) = self.node.handle_frame(at, node, frame) {
+                    tracing::warn!("closed the link to node {node}: {violation}");
+                    self.links.close(node, Some(&violation.to_string()));
+                }
+            }
+            Input::LinkClosed(node, serial) if self.links.is_current(node, serial) => {
+                self.links.close(node, None);
+                self.node.handle_link_down(now, node);
+            }
+            Input::Frame(..) | Input::LinkClosed(..) => {}
+            Input::Done(done) => self.node.handle_done(now, *done),
+            Input::Hooked(transfer, result) => {
+                self.node.handle_hook(transfer, result.clone());
+                self.notices.push_back(Notice::Hooked(transfer, result));
+            }
+        }
+    }
+
+    fn perform(&mut self, output: Output) {
+        match output {
+            Output::Frame(node, frame) => self.links.send(node, frame),
+            Output::Dial(node, addresses) => self.links.dial(node, addresses, &mut self.tasks),
+            Output::Close(node) => self.links.close(node, None),
+            Output::Control(message) => {
+                // Dropping the sender of a full queue reconnects, and then everything is said again.
+                self.to_coordinator.take_if(|sender| sender.try_send(message).is_err());
+            }
+            Output::Job(job) => {
+                let inputs = self.inputs.0.clone();
+                tokio::task::spawn_blocking(move || inputs.blocking_send(Input::Done(Box::new(job.run()))).is_ok());
+            }
+            Output::Event(event) => {
+                self.start_hook(&event);
+                self.notices.push_back(Notice::Event(event));
+            }
+        }
+    }
+
+    fn start_hook(&mut self, event: &Event) {
+        let Event::Delivered { transfer, content, path, unchanged } = event else { return };
+        let command = self.destination.as_ref().and_then(|to| to.on_complete.as_ref());
+        let hook = command.map(|command| hook::run(command, &self.name, *transfer, content, path, *unchanged));
+        let (transfer, inputs) = (*transfer, self.inputs.0.clone());
+        self.tasks.spawn(async move {
+            let result = match hook {
+                Some(hook) => hook.await,
+                None => Ok(()),
+            };
+            let _ = inputs.send(Input::Hooked(transfer, result)).await;
+        });
+    }
+
+    fn sweep(&mut self, now: Instant) {
+        let Some(to) = self.destination.as_ref().filter(|_| self.next_sweep.is_some_and(|due| due <= now)) else { return };
+        self.next_sweep = Some(now + SWEEP_INTERVAL.min(to.keep_partial.max(Duration::from_secs(1))));
+        let (dir, age) = (to.dir.clone(), to.keep_partial);
+        let keep: Vec<ContentId> = self.node.progress().map(|(_, content, _)| content.id).collect();
+        tokio::task::spawn_blocking(move || match dir.remove_abandoned(&keep, age) {
+            Ok(0) => {}
+            Ok(count) => tracing::info!("removed the abandoned partial data of {count} transfers"),
+            Err(error) => tracing::warn!("{error}"),
+        });
+    }
+}

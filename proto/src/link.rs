@@ -1,0 +1,114 @@
+//! What two nodes say on the link between them. `docs/protocol.md` tells how the messages fit together.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{TransferId, control::Voucher, symbols::Run};
+
+/// The most bytes of symbols or manifest in a frame.
+pub const MAX_PAYLOAD: usize = 1 << 20;
+/// The most bytes of messages in a frame.
+pub const MAX_MESSAGES_LEN: usize = 1 << 16;
+
+/// The first thing that each side of a link sends.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Greeting {
+    /// The coordinator's word that the sender's key belongs to the swarm.
+    pub voucher: Voucher,
+    /// Differs each time the sender's process starts.
+    pub incarnation: u64,
+}
+
+/// Messages about one transfer, sent together.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Frame {
+    /// Timing, from which both sides learn where packets queue.
+    pub stamp: Stamp,
+    /// The transfer that the messages are about.
+    pub transfer: TransferId,
+    /// The messages. At most one has a payload.
+    pub messages: Vec<Message>,
+    /// The bytes of a [`Message::Symbols`] or [`Message::Manifest`]. They follow the encoded frame.
+    #[serde(skip)]
+    pub payload: Bytes,
+}
+
+/// One-way delay samples. Clocks need not agree: only the excess over the least delay seen counts.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    /// The sender's clock in milliseconds, wrapping.
+    pub sent_ms: [u8; 2],
+    /// How long recent frames in the other direction queued, if any came.
+    pub echo_ms: Option<u8>,
+    /// How long frames queue at most on the sender's own uplink.
+    pub uplink_queue_ms: u8,
+}
+
+/// A message between a receiver and a sender. One link carries both relations, in both directions.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Message {
+    /// Receiver: starts an edge, or starts it afresh.
+    Subscribe,
+    /// Receiver: ends the edge.
+    Unsubscribe,
+    /// Receiver: in each of these blocks, this many symbols are neither held, requested nor offered.
+    Lacks(Range<u32>, u16),
+    /// Receiver: send these symbols, which were offered.
+    Take(Run),
+    /// Receiver: this many offered symbols will not be taken.
+    Decline(u32),
+    /// Receiver: mint and send exactly these symbols.
+    Request(Run),
+    /// Receiver, to the source: send source symbols that nobody has been sent.
+    RequestFresh {
+        /// The blocks that will do.
+        blocks: Range<u32>,
+        /// The most symbols to send.
+        count: u32,
+    },
+    /// Receiver: refuse every request that is still queued.
+    Cancel,
+    /// Receiver: a symbol that the sender relayed from this run was corrupt.
+    Tainted(Run),
+    /// Receiver: send this part of the manifest.
+    RequestManifest(Range<u32>),
+
+    /// Sender: it now knows a transfer that the receiver asked about too early.
+    Ready,
+    /// Sender: the edge is open.
+    Accepted,
+    /// Sender: it has left the transfer.
+    Gone,
+    /// Sender: it holds these blocks, verified, and can mint any symbol of them.
+    Has(Range<u32>),
+    /// Sender: it can no longer read this block.
+    Lost(u32),
+    /// Sender: it holds these first-hand symbols of a block that it has not decoded.
+    Offer(Run),
+    /// Sender: the answer to the oldest [`Message::RequestFresh`]. The symbols follow.
+    Granted {
+        /// What will be sent, if any fresh symbols were left in the blocks.
+        run: Option<Run>,
+        /// No block from the first one asked for up to this one has fresh symbols left.
+        next_fresh: u32,
+    },
+    /// Sender: these requested symbols will not come.
+    Refused(Run),
+    /// Sender: the payload is these symbols.
+    Symbols(Run, Provenance),
+    /// Sender: the payload is the manifest from this offset on.
+    Manifest(u32),
+}
+
+/// Who answers for the bytes of a symbol.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Provenance {
+    /// The sender minted it, so it is first-hand at the receiver.
+    Minted,
+    /// The sender relays it from the source.
+    RelayedFromSource,
+    /// The sender relays it from another peer, and either may have corrupted it.
+    RelayedFromPeer,
+}

@@ -1,0 +1,56 @@
+//! The source's first pass over the file.
+//!
+//! A source symbol that has never left the source is useful to every peer. Handing each out once lets relays
+//! divide the file among themselves exactly, with no messages between them and nothing to solve.
+
+use std::{collections::BTreeMap, ops::Range};
+
+use ratecast_proto::{Geometry, RangeSet, symbols::Run};
+
+/// The source symbols that have not been handed out.
+#[derive(Debug)]
+pub struct FreshSymbols {
+    geometry: Geometry,
+    blocks_left: RangeSet,
+    /// The next id in each block that is begun and not used up.
+    cursors: BTreeMap<u32, u32>,
+}
+
+impl FreshSymbols {
+    /// All of a transfer's symbols.
+    pub fn new(geometry: Geometry) -> Self {
+        Self { geometry, blocks_left: (0..geometry.blocks()).into(), cursors: BTreeMap::new() }
+    }
+
+    /// Hands out up to `count` symbols from the first of `blocks` that has any.
+    pub fn grant(&mut self, blocks: Range<u32>, count: u32) -> Option<Run> {
+        let block = self.blocks_left.first_from(blocks.start).filter(|&block| block < blocks.end && count > 0)?;
+        let symbols = self.geometry.symbols(block);
+        let run = Run::new(block, self.cursors.remove(&block).unwrap_or(0)..symbols).take(count);
+        if run.ids().end < symbols {
+            self.cursors.insert(block, run.ids().end);
+        } else {
+            self.blocks_left.set(block, false);
+        }
+        Some(run)
+    }
+
+    /// The first block from `block` on that has symbols left, or the number of blocks.
+    pub fn next_from(&self, block: u32) -> u32 {
+        self.blocks_left.first_from(block).unwrap_or(self.geometry.blocks())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_symbol_is_granted_once() {
+        let mut fresh = FreshSymbols::new(Geometry::new(80, 8, 4).unwrap());
+        assert_eq!(fresh.grant(1..2, 3), Some(Run::new(1, 0..3)));
+        let rest: Vec<Run> = std::iter::from_fn(|| fresh.grant(0..9, 3)).collect();
+        assert_eq!(rest, [Run::new(0, 0..3), Run::new(0, 3..4), Run::new(1, 3..4), Run::new(2, 0..2)]);
+        assert_eq!(fresh.next_from(0), 3);
+    }
+}

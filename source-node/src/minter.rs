@@ -1,0 +1,181 @@
+//! The blocks that a node has in memory to mint from. It does no I/O: it says what to load, and is given it.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use ratecast_proto::{Geometry, TransferId, symbols::Run};
+
+use crate::{Blocks, VerifiedBlock, block::footprint};
+
+/// Bytes of blocks and encoders kept. It holds one block for each of some dozens of receivers.
+const BUDGET: usize = 48 << 20;
+/// Loads at once: enough to keep a disk and a few cores busy.
+const MAX_LOADS: usize = 4;
+/// How long a loaded block that nobody has minted from is safe from eviction.
+const PIN: Duration = Duration::from_millis(500);
+
+type Key = (TransferId, u32);
+
+/// How soon a run will be sent.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    /// An edge is waiting for it.
+    Now,
+    /// It is further back in a queue, so it may use only half of the room.
+    Later,
+}
+
+/// A cache of verified blocks, which evicts the least recently used.
+#[derive(Debug, Default)]
+pub struct Minter {
+    entries: BTreeMap<Key, Entry>,
+    /// The room set aside for each load under way.
+    loading: BTreeMap<Key, usize>,
+    uses: u64,
+}
+
+#[derive(Debug)]
+struct Entry {
+    block: VerifiedBlock,
+    last_use: u64,
+    pinned_until: Option<Instant>,
+}
+
+/// Disk and coding work to do away from the async threads. Its result goes to [`Minter::finish_load`].
+#[derive(Debug)]
+pub struct Load {
+    geometry: Geometry,
+    run: Run,
+    cached: Option<VerifiedBlock>,
+}
+
+impl Load {
+    /// Reads the block, and sets up its encoder if repair symbols are wanted.
+    pub fn run(self, blocks: &dyn Blocks) -> Result<VerifiedBlock, String> {
+        let block = match self.cached {
+            Some(block) => block,
+            None => VerifiedBlock::read(blocks, self.geometry, self.run.block)?,
+        };
+        Ok(if block.can_mint(self.run) { block } else { block.with_encoder() })
+    }
+}
+
+impl Minter {
+    /// The bytes of `run`, if its block is ready.
+    pub fn mint(&mut self, transfer: TransferId, run: Run) -> Option<Bytes> {
+        let entry = self.entries.get_mut(&(transfer, run.block))?;
+        let bytes = entry.block.mint(run)?;
+        self.uses += 1;
+        (entry.last_use, entry.pinned_until) = (self.uses, None);
+        Some(bytes)
+    }
+
+    /// The load that `run` needs, unless it is ready, on its way, or has to wait for room.
+    pub fn prepare(
+        &mut self,
+        now: Instant,
+        transfer: TransferId,
+        geometry: Geometry,
+        run: Run,
+        urgency: Urgency,
+    ) -> Option<Load> {
+        let key = (transfer, run.block);
+        let cached = self.entries.get(&key).map(|entry| &entry.block);
+        if cached.is_some_and(|block| block.can_mint(run))
+            || self.loading.contains_key(&key)
+            || self.loading.len() >= MAX_LOADS
+        {
+            return None;
+        }
+        let room = footprint(geometry.block_len(run.block), run.is_repair(geometry));
+        let pinned = self.entries.values().filter(|entry| entry.is_pinned(now)).map(|entry| entry.block.footprint());
+        let spoken_for = pinned.sum::<usize>() + self.loading.values().sum::<usize>();
+        let allowed = if urgency == Urgency::Now { BUDGET } else { BUDGET / 2 };
+        if spoken_for > 0 && spoken_for + room > allowed {
+            return None;
+        }
+        let load = Load { geometry, run, cached: cached.cloned() };
+        self.loading.insert(key, room);
+        self.evict(now);
+        Some(load)
+    }
+
+    /// Takes the result of a [`Load`] of `block`.
+    pub fn finish_load(&mut self, now: Instant, transfer: TransferId, block: u32, loaded: Option<VerifiedBlock>) {
+        if let (Some(_), Some(block)) = (self.loading.remove(&(transfer, block)), loaded) {
+            self.keep(now, transfer, block, Some(now + PIN));
+        }
+    }
+
+    /// Keeps a block that was just decoded, since others are likely to ask for it.
+    pub fn insert(&mut self, now: Instant, transfer: TransferId, block: VerifiedBlock) {
+        self.keep(now, transfer, block, None);
+    }
+
+    /// Drops all of a transfer's blocks.
+    pub fn forget(&mut self, transfer: TransferId) {
+        self.entries.retain(|key, _| key.0 != transfer);
+        self.loading.retain(|key, _| key.0 != transfer);
+    }
+
+    fn keep(&mut self, now: Instant, transfer: TransferId, block: VerifiedBlock, pinned_until: Option<Instant>) {
+        self.uses += 1;
+        self.entries.insert((transfer, block.number()), Entry { block, last_use: self.uses, pinned_until });
+        self.evict(now);
+    }
+
+    fn evict(&mut self, now: Instant) {
+        while self.footprint() > BUDGET {
+            let unpinned = self.entries.iter().filter(|(_, entry)| !entry.is_pinned(now));
+            let Some((&key, _)) = unpinned.min_by_key(|(_, entry)| entry.last_use) else { return };
+            self.entries.remove(&key);
+        }
+    }
+
+    fn footprint(&self) -> usize {
+        self.entries.values().map(|entry| entry.block.footprint()).chain(self.loading.values().copied()).sum()
+    }
+}
+
+impl Entry {
+    fn is_pinned(&self, now: Instant) -> bool {
+        self.pinned_until.is_some_and(|until| now < until)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const TRANSFER: TransferId = TransferId(1);
+
+    struct Zeros(Geometry);
+
+    impl Blocks for Zeros {
+        fn read_block(&self, block: u32) -> Result<Vec<u8>, String> {
+            Ok(vec![0; self.0.block_len(block)])
+        }
+    }
+
+    #[test]
+    fn a_loaded_block_stays_until_it_is_used_and_memory_is_bounded() {
+        let (now, geometry) = (Instant::now(), Geometry::new(1 << 40, 32_768, 256).unwrap());
+        let mut minter = Minter::default();
+        let load = |minter: &mut Minter, block, urgency| {
+            let load = minter.prepare(now, TRANSFER, geometry, Run::new(block, 0..1), urgency)?;
+            minter.finish_load(now, TRANSFER, block, load.run(&Zeros(geometry)).ok());
+            assert!(minter.footprint() <= BUDGET);
+            Some(())
+        };
+        assert_eq!((0..9).filter_map(|block| load(&mut minter, block, Urgency::Later)).count(), 3);
+        assert_eq!((0..9).filter_map(|block| load(&mut minter, block, Urgency::Now)).count(), 3);
+
+        assert!(minter.mint(TRANSFER, Run::new(2, 0..1)).is_some());
+        assert!(load(&mut minter, 8, Urgency::Now).is_some());
+        let kept: Vec<u32> = (0..9).filter(|&block| minter.mint(TRANSFER, Run::new(block, 0..1)).is_some()).collect();
+        assert_eq!(kept, [0, 1, 3, 4, 5, 8]);
+    }
+}

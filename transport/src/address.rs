@@ -1,0 +1,149 @@
+//! Addresses as users write them, and the addresses of this machine.
+
+use std::{
+    fmt, io,
+    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    str::FromStr,
+};
+
+use ratecast_proto::control::MAX_ADDRESSES;
+use serde::{Deserialize, Serialize};
+
+/// An IP address or a host name, with a port. Port 0 stands for "not given".
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Address {
+    /// An IP address.
+    Ip(SocketAddr),
+    /// A name, which is resolved each time it is used.
+    Name(String, u16),
+}
+
+/// Text that is not an address.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("expected HOST, HOST:PORT or :PORT, such as 192.0.2.7:7400, [2001:db8::7]:7400 or files.example:7400")]
+pub struct AddressError;
+
+impl Address {
+    /// Every interface, IPv4 and IPv6, on a port not yet chosen.
+    pub const ANY: Self = Self::Ip(SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 0));
+
+    /// The port, or 0 if none was given.
+    pub fn port(&self) -> u16 {
+        match self {
+            Self::Ip(address) => address.port(),
+            Self::Name(_, port) => *port,
+        }
+    }
+
+    /// This address, with `port` if it has none.
+    pub fn or_port(mut self, port: u16) -> Self {
+        match &mut self {
+            Self::Ip(address) if address.port() == 0 => address.set_port(port),
+            Self::Name(_, unset @ 0) => *unset = port,
+            _ => {}
+        }
+        self
+    }
+
+    /// The IP addresses that it stands for now.
+    pub async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+        match self {
+            Self::Ip(address) => Ok(vec![*address]),
+            Self::Name(name, port) => match tokio::net::lookup_host((name.as_str(), *port)).await {
+                Ok(found) => Ok(found.take(MAX_ADDRESSES).collect()),
+                Err(error) => Err(io::Error::new(error.kind(), format!("cannot resolve {self}: {error}"))),
+            },
+        }
+    }
+}
+
+impl FromStr for Address {
+    type Err = AddressError;
+
+    fn from_str(text: &str) -> Result<Self, AddressError> {
+        let text = text.trim();
+        if let Ok(address) = text.parse() {
+            return Ok(Self::Ip(address));
+        }
+        let bare = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(text);
+        if let Ok(ip) = bare.parse() {
+            return Ok(Self::Ip(SocketAddr::new(ip, 0)));
+        }
+        let (host, port) = match text.split_once(':') {
+            Some(("", port)) => return Ok(Self::ANY.or_port(port.parse().map_err(|_| AddressError)?)),
+            Some((host, port)) => (host, port.parse().map_err(|_| AddressError)?),
+            None => (text, 0),
+        };
+        // Digits and dots alone are a mistyped IP address or a bare port, which a resolver would misread.
+        let valid = host.len() <= 253
+            && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+            && host.chars().any(|c| c.is_ascii_alphabetic());
+        valid.then(|| Self::Name(host.into(), port)).ok_or(AddressError)
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Ip(address) => address.fmt(f),
+            Self::Name(name, port) => write!(f, "{}:{port}", ratecast_proto::text::printable(name)),
+        }
+    }
+}
+
+/// Where other machines may reach a socket bound to `bound`. Loopback is listed only if there is nothing else.
+pub fn reachable_at(bound: SocketAddr) -> Vec<SocketAddr> {
+    if !bound.ip().is_unspecified() {
+        return vec![bound];
+    }
+    let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+    let mut ips: Vec<IpAddr> = interfaces
+        .iter()
+        .filter(|interface| interface.is_oper_up() || !interfaces.iter().any(|other| usable(other) && other.is_oper_up()))
+        .filter(|interface| usable(interface) && (bound.is_ipv6() || interface.ip().is_ipv4()))
+        .map(if_addrs::Interface::ip)
+        .collect();
+    ips.sort_by_key(IpAddr::is_ipv6);
+    ips.truncate(MAX_ADDRESSES / 2);
+    if ips.is_empty() {
+        ips.push(Ipv4Addr::LOCALHOST.into());
+    }
+    ips.into_iter().map(|ip| SocketAddr::new(ip, bound.port())).collect()
+}
+
+/// An IPv6 link-local address means nothing without an interface, which the other side cannot know.
+fn usable(interface: &if_addrs::Interface) -> bool {
+    !interface.is_loopback() && !matches!(interface.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local())
+}
+
+/// `address`, with an IPv4 address that a dual-stack socket gave in IPv6 form turned back.
+pub fn canonical(address: SocketAddr) -> SocketAddr {
+    match address.ip().to_canonical() {
+        ip @ IpAddr::V4(_) => SocketAddr::new(ip, address.port()),
+        IpAddr::V6(_) => address,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_read_as_people_write_them() {
+        for (text, expected) in [
+            ("192.0.2.7:80", "192.0.2.7:80"),
+            ("192.0.2.7", "192.0.2.7:7400"),
+            ("::1", "[::1]:7400"),
+            ("[::1]", "[::1]:7400"),
+            ("[::1]:80", "[::1]:80"),
+            (":80", "[::]:80"),
+            (" files.example ", "files.example:7400"),
+            ("files.example:80", "files.example:80"),
+        ] {
+            assert_eq!(text.parse::<Address>().unwrap().or_port(7400).to_string(), expected);
+        }
+        for text in ["", "7400", "192.0.2", "host:", "host:70000", "a b", "http://host", "host:1:2"] {
+            assert_eq!(text.parse::<Address>(), Err(AddressError), "{text}");
+        }
+    }
+}

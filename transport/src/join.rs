@@ -1,0 +1,73 @@
+//! Getting admitted by the coordinator that a ticket names.
+
+use std::time::Duration;
+
+use ratecast_proto::control::{Hello, Profile, Voucher};
+
+use crate::{
+    Ticket,
+    quic::{Channel, ChannelError, DialError, Endpoint, Liveness},
+};
+
+/// How long an attempt may take once the connection is open.
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Why a node was not admitted.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum JoinError {
+    /// Trying again may help.
+    #[error(
+        "cannot reach the coordinator at {addresses}: {cause}; check that it is running, and that no firewall \
+         blocks UDP to that port"
+    )]
+    Unreachable {
+        /// The ticket's addresses.
+        addresses: String,
+        /// What happened instead of an answer.
+        cause: String,
+    },
+    /// Something else listens there.
+    #[error("the coordinator at {0} is not the one that issued this ticket; get a new ticket")]
+    WrongCoordinator(std::net::SocketAddr),
+    /// It said no.
+    #[error("the coordinator refused: {0}")]
+    Refused(String),
+}
+
+impl JoinError {
+    /// What a failure of the connection to the coordinator of `ticket` amounts to.
+    pub fn of(ticket: &Ticket, error: ChannelError) -> Self {
+        match error {
+            ChannelError::Refused(reason) => Self::Refused(reason),
+            ChannelError::Version(_) => Self::Refused(error.to_string()),
+            other => Self::unreachable(ticket, other.to_string()),
+        }
+    }
+
+    fn unreachable(ticket: &Ticket, cause: String) -> Self {
+        let addresses: Vec<String> = ticket.addresses.iter().map(ToString::to_string).collect();
+        Self::Unreachable { addresses: addresses.join(" or "), cause }
+    }
+}
+
+/// Makes one attempt, with the ticket's names resolved anew. The secret is sent only to the ticket's key.
+pub async fn join(endpoint: &Endpoint, ticket: &Ticket, profile: Profile) -> Result<(Channel, Voucher), JoinError> {
+    let (mut addresses, mut cause) = (Vec::new(), None);
+    for address in &ticket.addresses {
+        match address.resolve().await {
+            Ok(found) => addresses.extend(found),
+            Err(error) => cause = Some(error.to_string()),
+        }
+    }
+    let mut channel = match endpoint.dial(&addresses, Liveness::Control, |key| *key == ticket.coordinator).await {
+        Ok(channel) => channel,
+        Err(DialError::WrongKey(address)) => return Err(JoinError::WrongCoordinator(address)),
+        Err(error) => return Err(JoinError::unreachable(ticket, cause.unwrap_or_else(|| error.to_string()))),
+    };
+    let greet = async {
+        channel.write_opening(&Hello { secret: ticket.secret.clone(), profile }).await?;
+        channel.read_opening().await
+    };
+    let voucher = tokio::time::timeout(ANSWER_TIMEOUT, greet).await.unwrap_or(Err(ChannelError::Silent));
+    Ok((channel, voucher.map_err(|error| JoinError::of(ticket, error))?))
+}

@@ -1,0 +1,256 @@
+//! Frames on a connection's one stream.
+//!
+//! Each side starts with the protocol version, as two little-endian bytes. After that a control message is a
+//! 4-byte length and its encoding. A link frame is a 2-byte length of its encoding, a 3-byte length of its
+//! payload, and then those two.
+
+use std::{net::SocketAddr, time::Duration};
+
+use bytes::Bytes;
+use quinn::{ConnectionError, ReadError, ReadExactError, VarInt, WriteError};
+use ratecast_proto::{
+    codec,
+    control::PROTOCOL_VERSION,
+    link::{Frame, MAX_MESSAGES_LEN, MAX_PAYLOAD},
+    text::printable,
+};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{PublicKey, address};
+
+/// The close code that comes with a reason, and that trying again will not cure.
+pub(super) const REFUSED: VarInt = VarInt::from_u32(1);
+/// The longest first message, which comes from someone not yet admitted.
+const MAX_OPENING_LEN: usize = 4096;
+const LINK_PREFIX_LEN: usize = 5;
+
+/// Why a connection is of no more use.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum ChannelError {
+    /// The other side gave a reason for closing it.
+    #[error("refused: {0}")]
+    Refused(String),
+    /// The other side speaks another version.
+    #[error("protocol version {0} meets version {PROTOCOL_VERSION}: run the same ratecast release on both sides")]
+    Version(u16),
+    /// The other side sent something that is not a frame.
+    #[error("malformed frame: {0}")]
+    Malformed(String),
+    /// The other side stopped answering.
+    #[error("no answer")]
+    Silent,
+    /// It was closed in good order.
+    #[error("connection closed")]
+    Closed,
+    /// QUIC gave up on it.
+    #[error("connection lost: {0}")]
+    Lost(String),
+}
+
+/// An open connection with its stream.
+#[derive(Debug)]
+pub struct Channel {
+    /// The connection.
+    pub connection: Connection,
+    /// The stream's incoming half.
+    pub reader: Reader,
+    /// The stream's outgoing half.
+    pub writer: Writer,
+}
+
+/// A handle on a connection.
+#[derive(Debug, Clone)]
+pub struct Connection {
+    inner: quinn::Connection,
+    key: PublicKey,
+}
+
+/// Reads frames. A read that is dropped half-way loses its bytes.
+#[derive(Debug)]
+pub struct Reader(quinn::RecvStream);
+
+/// Writes frames.
+#[derive(Debug)]
+pub struct Writer(quinn::SendStream);
+
+impl Channel {
+    pub(super) fn new(inner: quinn::Connection, key: PublicKey, streams: (quinn::SendStream, quinn::RecvStream)) -> Self {
+        Self { connection: Connection { inner, key }, writer: Writer(streams.0), reader: Reader(streams.1) }
+    }
+
+    /// Sends the protocol version and this side's first message.
+    pub async fn write_opening(&mut self, message: &impl Serialize) -> Result<(), ChannelError> {
+        self.writer.write_raw(&PROTOCOL_VERSION.to_le_bytes()).await?;
+        self.writer.write(message).await
+    }
+
+    /// Reads the other side's version and first message. If they are wrong, it is told why.
+    pub async fn read_opening<T: DeserializeOwned>(&mut self) -> Result<T, ChannelError> {
+        let mut version = [0; 2];
+        self.reader.0.read_exact(&mut version).await?;
+        let opening = match u16::from_le_bytes(version) {
+            PROTOCOL_VERSION => self.reader.read(MAX_OPENING_LEN).await,
+            other => Err(ChannelError::Version(other)),
+        };
+        opening.inspect_err(|error| self.connection.close_for(error))
+    }
+}
+
+impl Connection {
+    /// The key that the other side proved to hold.
+    pub fn remote_key(&self) -> PublicKey {
+        self.key
+    }
+
+    /// Where the other side is.
+    pub fn remote_address(&self) -> SocketAddr {
+        address::canonical(self.inner.remote_address())
+    }
+
+    /// The present round-trip time.
+    pub fn rtt(&self) -> Duration {
+        self.inner.rtt()
+    }
+
+    /// Closes it, with a reason that the other side shows to its user.
+    pub fn refuse(&self, reason: &str) {
+        self.inner.close(REFUSED, reason.as_bytes());
+    }
+
+    /// Closes it. What has not been sent yet is dropped.
+    pub fn close(&self) {
+        self.inner.close(VarInt::from_u32(0), b"");
+    }
+
+    /// Closes it after `error`, and tells the other side if the fault was theirs.
+    pub fn close_for(&self, error: &ChannelError) {
+        match error {
+            ChannelError::Version(_) | ChannelError::Malformed(_) => self.refuse(&error.to_string()),
+            _ => self.close(),
+        }
+    }
+}
+
+impl Reader {
+    /// Reads a control message of at most `limit` bytes.
+    pub async fn read<T: DeserializeOwned>(&mut self, limit: usize) -> Result<T, ChannelError> {
+        let mut prefix = [0; 4];
+        self.0.read_exact(&mut prefix).await?;
+        let len = within(u32::from_le_bytes(prefix) as usize, limit)?;
+        codec::decode(&self.read_bytes(len).await?).map_err(|error| ChannelError::Malformed(error.to_string()))
+    }
+
+    /// Reads a link frame.
+    pub async fn read_frame(&mut self) -> Result<Frame, ChannelError> {
+        let mut prefix = [0; LINK_PREFIX_LEN];
+        self.0.read_exact(&mut prefix).await?;
+        let (head_len, payload_len) = link_lengths(prefix)?;
+        link_frame(self.read_bytes(head_len + payload_len).await?.into(), head_len)
+    }
+
+    /// Copies out of QUIC's buffers, so that a symbol that is kept does not keep a batch of datagrams alive.
+    async fn read_bytes(&mut self, len: usize) -> Result<Vec<u8>, ChannelError> {
+        let mut bytes = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let chunk = self.0.read_chunk(len - bytes.len(), true).await?.ok_or(ChannelError::Closed)?;
+            bytes.extend_from_slice(&chunk.bytes);
+        }
+        Ok(bytes)
+    }
+}
+
+impl Writer {
+    /// Writes a control message.
+    pub async fn write(&mut self, message: &impl Serialize) -> Result<(), ChannelError> {
+        let body = codec::encode(message);
+        self.write_raw(&[&(body.len() as u32).to_le_bytes()[..], &body].concat()).await
+    }
+
+    /// Writes a link frame, without copying its payload.
+    pub async fn write_frame(&mut self, frame: Frame) -> Result<(), ChannelError> {
+        let mut head = vec![0; LINK_PREFIX_LEN];
+        codec::encode_into(&frame, &mut head);
+        let head_len = within(head.len() - LINK_PREFIX_LEN, MAX_MESSAGES_LEN - 1)?;
+        head[..2].copy_from_slice(&head_len.to_le_bytes()[..2]);
+        head[2..LINK_PREFIX_LEN].copy_from_slice(&within(frame.payload.len(), MAX_PAYLOAD)?.to_le_bytes()[..3]);
+        Ok(self.0.write_all_chunks(&mut [head.into(), frame.payload]).await?)
+    }
+
+    /// Writes bytes as they are.
+    pub async fn write_raw(&mut self, bytes: &[u8]) -> Result<(), ChannelError> {
+        Ok(self.0.write_all(bytes).await?)
+    }
+
+    /// Ends the stream, and waits until the other side has received all of it.
+    pub async fn finish(mut self) {
+        if self.0.finish().is_ok() {
+            let _ = self.0.stopped().await;
+        }
+    }
+}
+
+/// Reads the one link frame that fills `bytes`, as [`Reader::read_frame`] would from a stream.
+pub fn decode_link_frame(bytes: &[u8]) -> Result<Frame, ChannelError> {
+    let (prefix, body) = bytes.split_first_chunk().ok_or(ChannelError::Closed)?;
+    match link_lengths(*prefix)? {
+        (head, payload) if head + payload == body.len() => link_frame(Bytes::copy_from_slice(body), head),
+        _ => Err(ChannelError::Closed),
+    }
+}
+
+fn link_lengths([a, b, c, d, e]: [u8; LINK_PREFIX_LEN]) -> Result<(usize, usize), ChannelError> {
+    Ok((u16::from_le_bytes([a, b]).into(), within(u32::from_le_bytes([c, d, e, 0]) as usize, MAX_PAYLOAD)?))
+}
+
+fn link_frame(mut body: Bytes, head_len: usize) -> Result<Frame, ChannelError> {
+    let head = body.split_to(head_len);
+    let frame = codec::decode(&head).map_err(|error| ChannelError::Malformed(error.to_string()))?;
+    Ok(Frame { payload: body, ..frame })
+}
+
+fn within(len: usize, limit: usize) -> Result<usize, ChannelError> {
+    match len <= limit {
+        true => Ok(len),
+        false => Err(ChannelError::Malformed(format!("{len} bytes, where the limit is {limit}"))),
+    }
+}
+
+impl From<ConnectionError> for ChannelError {
+    fn from(error: ConnectionError) -> Self {
+        match error {
+            ConnectionError::ApplicationClosed(close) if close.error_code == REFUSED => {
+                Self::Refused(printable(&close.reason))
+            }
+            ConnectionError::ApplicationClosed(_) | ConnectionError::LocallyClosed => Self::Closed,
+            ConnectionError::TimedOut => Self::Silent,
+            other => Self::Lost(printable(other.to_string())),
+        }
+    }
+}
+
+impl From<ReadError> for ChannelError {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::ConnectionLost(error) => error.into(),
+            other => Self::Lost(other.to_string()),
+        }
+    }
+}
+
+impl From<ReadExactError> for ChannelError {
+    fn from(error: ReadExactError) -> Self {
+        match error {
+            ReadExactError::FinishedEarly(_) => Self::Closed,
+            ReadExactError::ReadError(error) => error.into(),
+        }
+    }
+}
+
+impl From<WriteError> for ChannelError {
+    fn from(error: WriteError) -> Self {
+        match error {
+            WriteError::ConnectionLost(error) => error.into(),
+            other => Self::Lost(other.to_string()),
+        }
+    }
+}

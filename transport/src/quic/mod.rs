@@ -1,0 +1,11 @@
+//! QUIC connections between keys. Every connection is mutual TLS 1.3 and carries one stream of frames.
+
+mod channel;
+mod congestion;
+mod endpoint;
+mod socket;
+mod tls;
+
+pub use channel::{Channel, ChannelError, Connection, Reader, Writer, decode_link_frame};
+pub use endpoint::{DialError, Endpoint, EndpointOptions, Incoming, Liveness};
+pub use socket::WireCounter;

@@ -1,0 +1,124 @@
+//! Learns the capacity of one direction of a link from the traffic on it.
+//!
+//! A queue that builds up shows that the link is full, and the throughput then is its capacity. The limit drops
+//! below that until the queue has drained, returns to it, and then creeps upward until a queue forms again.
+//! Keeping the queue short keeps it in the node's own scheduler, where the plan decides who goes first.
+
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
+
+/// Throughput is taken over this long: several batches of every edge.
+const WINDOW: Duration = Duration::from_millis(200);
+/// The share of the capacity that is used while a queue drains.
+const DRAIN: f64 = 0.88;
+/// Delay that slowing down does not cure, such as a bulk TCP flow's, cannot push the limit below this share of
+/// the best recent throughput.
+const FLOOR: f64 = 0.5;
+/// That best throughput fades by this share a second.
+const PEAK_FADE: f64 = 0.1;
+/// How much more than its present throughput a link that shows no queue is assumed to carry, at most.
+const HEADROOM: f64 = 1.25;
+
+/// When a queue counts as a sign of a full link.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Threshold {
+    pub(super) delay: Duration,
+    pub(super) lasting: Duration,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Estimator {
+    /// Recent times, with the bytes that had entered the link by then and the queue ahead of them.
+    history: VecDeque<(Instant, u64, Duration)>,
+    throughput: f64,
+    peak: f64,
+    queueing_since: Option<Instant>,
+    full: Option<Full>,
+}
+
+/// What was learnt when the link was last full.
+#[derive(Debug)]
+struct Full {
+    capacity: f64,
+    at: Instant,
+    /// Seconds since then for which the link was busy and showed no queue.
+    clear_for: f64,
+    /// The capacity to plan with, which grows while the link keeps up.
+    assumed: f64,
+}
+
+impl Estimator {
+    /// Takes a sample. `behind_queue` says whether `total` counts bytes after the queue, as a receiver does.
+    pub(super) fn update(&mut self, now: Instant, total: u64, queue: Duration, behind_queue: bool, threshold: Threshold) {
+        let step = self.history.back().map_or(0.0, |&(at, ..)| (now - at).as_secs_f64());
+        self.history.push_back((now, total, queue));
+        while self.history.get(1).is_some_and(|&(at, ..)| at + WINDOW <= now) {
+            self.history.pop_front();
+        }
+        let (then, earlier_total, earlier_queue) = self.history[0];
+        let span = (now - then).as_secs_f64();
+        if span <= 0.0 {
+            return;
+        }
+        // What went into a growing queue took longer to come out.
+        let growth = if behind_queue { 0.0 } else { queue.as_secs_f64() - earlier_queue.as_secs_f64() };
+        self.throughput = (total - earlier_total) as f64 / (span + growth.clamp(-0.2 * span, span));
+        self.peak = self.throughput.max(self.peak * (-PEAK_FADE * step).exp());
+
+        if queue < threshold.delay {
+            self.queueing_since = None;
+            self.probe(step);
+        } else if now >= *self.queueing_since.get_or_insert(now) + threshold.lasting {
+            self.on_full(now, queue);
+        }
+    }
+
+    pub(super) fn throughput(&self) -> f64 {
+        self.throughput
+    }
+
+    /// The capacity to plan with, if the link has ever been full.
+    pub(super) fn capacity(&self) -> Option<f64> {
+        self.full.as_ref().map(|full| full.assumed)
+    }
+
+    /// The rate that keeps the queue short.
+    pub(super) fn limit(&self) -> Option<f64> {
+        let full = self.full.as_ref()?;
+        let gain = if full.clear_for == 0.0 { DRAIN } else { gain(full.clear_for) };
+        Some((full.capacity * gain).max(self.peak * FLOOR))
+    }
+
+    fn on_full(&mut self, now: Instant, queue: Duration) {
+        // The last cut needs time to show in the samples.
+        if self.full.as_ref().is_some_and(|full| now < full.at + WINDOW / 2 + queue) {
+            return;
+        }
+        // Delay on a link that carries next to nothing comes from somewhere else, such as a stalled process.
+        if self.throughput < self.peak / 20.0 || self.throughput < 20_000.0 {
+            return;
+        }
+        let capacity = self.throughput;
+        let assumed = match &self.full {
+            Some(full) if (0.75..1.25).contains(&(capacity / full.assumed)) => 0.6 * full.assumed + 0.4 * capacity,
+            _ => capacity,
+        };
+        self.full = Some(Full { capacity, at: now, clear_for: 0.0, assumed });
+    }
+
+    fn probe(&mut self, step: f64) {
+        let Some(full) = &mut self.full else { return };
+        // An idle link teaches nothing, but its queue has drained.
+        let busy = self.throughput > full.capacity / 2.0;
+        full.clear_for += if busy { step } else { 1e-9 };
+        let hoped = full.capacity * gain(full.clear_for) / gain(1.0);
+        full.assumed = full.assumed.max(hoped.min(self.throughput * HEADROOM));
+    }
+}
+
+/// The limit over the capacity after `seconds` without a queue: level for a second, then ever steeper.
+fn gain(seconds: f64) -> f64 {
+    0.98 * (0.04 * seconds + 0.05 * seconds.powi(3)).min(20.0).exp()
+}

@@ -1,0 +1,180 @@
+//! One direction of a node's link: its cap, what has been learnt about it, and the bucket that keeps to both.
+
+use std::time::{Duration, Instant};
+
+use ratecast_proto::{control::Measure, units::Rate};
+
+use super::{
+    bucket::Bucket,
+    capacity::{Estimator, Threshold},
+};
+
+/// Which way the bytes go.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    /// Out. The pacer holds back symbols.
+    Up,
+    /// In. The pacer holds back requests.
+    Down,
+}
+
+/// Decides when a node may send, or ask for, more.
+#[derive(Debug)]
+pub struct Pacer {
+    direction: Direction,
+    cap: Option<f64>,
+    shared: bool,
+    wire_bytes: u64,
+    bucket: Bucket,
+    estimator: Estimator,
+}
+
+impl Pacer {
+    /// A pacer with no cap.
+    pub fn new(now: Instant, direction: Direction) -> Self {
+        Self {
+            direction,
+            cap: None,
+            shared: false,
+            wire_bytes: 0,
+            bucket: Bucket::new(now),
+            estimator: Estimator::default(),
+        }
+    }
+
+    /// Sets or lifts the cap.
+    pub fn set_cap(&mut self, now: Instant, cap: Option<Rate>) {
+        self.cap = cap.map(|cap| cap.bits_per_second() as f64 / 8.0);
+        self.apply(now);
+    }
+
+    /// The rate that it keeps to, if any.
+    pub fn limit(&self) -> Option<f64> {
+        self.bucket.rate()
+    }
+
+    /// When more may go: `now` if at once, and `None` if never.
+    pub fn ready_at(&mut self, now: Instant) -> Option<Instant> {
+        self.bucket.ready_at(now)
+    }
+
+    /// Pays for `bytes` that were just sent or requested.
+    pub fn charge(&mut self, bytes: usize) {
+        self.bucket.prepay(bytes);
+    }
+
+    /// Refunds what was paid for and will not cross the wire, given that at most `bytes` still will.
+    pub fn expect_at_most(&mut self, bytes: usize) {
+        self.bucket.expect_at_most(bytes);
+    }
+
+    /// Takes the count of all bytes that have crossed the wire, headers and control traffic included.
+    pub fn on_wire(&mut self, now: Instant, total: u64) {
+        self.bucket.on_wire(now, total.saturating_sub(self.wire_bytes));
+        self.wire_bytes = self.wire_bytes.max(total);
+    }
+
+    /// Takes the present queueing delay, some 20 times a second while data moves.
+    ///
+    /// A learnt limit applies only while the link is `shared` among edges. One edge has nobody to be fair to.
+    pub fn sample(&mut self, now: Instant, queue: Option<Duration>, shared: bool) {
+        let ms = Duration::from_millis;
+        // A declared cap is doubted only on strong evidence. A downlink waits until senders with full uplinks
+        // have had time to notice and say so.
+        let threshold = match (self.cap, self.direction) {
+            (Some(_), _) => Threshold { delay: ms(30), lasting: ms(300) },
+            (None, Direction::Up) => Threshold { delay: ms(15), lasting: ms(40) },
+            (None, Direction::Down) => Threshold { delay: ms(15), lasting: ms(140) },
+        };
+        let behind_queue = self.direction == Direction::Down;
+        self.estimator.update(now, self.wire_bytes, queue.unwrap_or_default(), behind_queue, threshold);
+        self.shared = shared;
+        self.apply(now);
+    }
+
+    /// What to tell the coordinator.
+    pub fn measure(&self) -> Measure {
+        let bits = |bytes: f64| (bytes * 8.0) as u64;
+        Measure { rate: bits(self.estimator.throughput()), capacity: self.estimator.capacity().map(bits) }
+    }
+
+    fn apply(&mut self, now: Instant) {
+        let learnt = self.estimator.limit().filter(|_| self.shared);
+        self.bucket.set_rate(now, [self.cap, learnt].into_iter().flatten().reduce(f64::min));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A sender that always has data, up to 100 ms ahead, in front of a queue that it hears of 50 ms late.
+    struct Link {
+        pacer: Pacer,
+        now: Instant,
+        sent: u64,
+        queued: f64,
+        heard: Duration,
+    }
+
+    impl Link {
+        fn new(cap: Option<Rate>) -> Self {
+            let now = Instant::now();
+            let mut pacer = Pacer::new(now, Direction::Up);
+            pacer.set_cap(now, cap);
+            Self { pacer, now, sent: 0, queued: 0.0, heard: Duration::ZERO }
+        }
+
+        /// The share of `capacity` used over `seconds`, and the mean queue in seconds.
+        fn run(&mut self, capacity: f64, seconds: u32) -> (f64, f64) {
+            let (mut carried, mut queue) = (0.0, 0.0);
+            for ms in 1..=seconds * 1000 {
+                self.now += Duration::from_millis(1);
+                while self.queued < capacity / 10.0 && self.pacer.ready_at(self.now) == Some(self.now) {
+                    self.pacer.charge(1500);
+                    self.sent += 1500;
+                    self.queued += 1500.0;
+                }
+                self.pacer.on_wire(self.now, self.sent);
+                let out = self.queued.min(capacity / 1000.0);
+                self.queued -= out;
+                carried += out;
+                queue += self.queued / capacity;
+                if ms % 50 == 0 {
+                    self.pacer.sample(self.now, Some(self.heard), true);
+                    self.heard = Duration::from_secs_f64(self.queued / capacity);
+                }
+            }
+            (carried / capacity / f64::from(seconds), queue / 1000.0 / f64::from(seconds))
+        }
+
+        fn check(&mut self, step: &str, capacity: f64, settle_seconds: u32) {
+            self.run(capacity, settle_seconds);
+            let (used, queue) = self.run(capacity, 10);
+            let learnt = self.pacer.measure().capacity.unwrap() as f64 / 8.0 / capacity;
+            assert!(used > 0.95 && queue < 0.025, "{step}: {used} used, {queue} s of queue");
+            assert!((0.9..1.1).contains(&learnt), "{step}: learnt {learnt} of the capacity");
+        }
+    }
+
+    #[test]
+    fn capacity_is_learnt_and_followed() {
+        let mut link = Link::new(None);
+        link.check("from nothing", 5e6, 1);
+        link.check("after it trebles", 15e6, 5);
+        link.check("after it halves", 7.5e6, 3);
+    }
+
+    #[test]
+    fn a_cap_above_the_capacity_is_found_out() {
+        Link::new(Some(Rate::from_bits_per_second(100_000_000))).check("a wrong cap", 2e6, 2);
+    }
+
+    #[test]
+    fn a_cap_below_the_capacity_holds() {
+        let mut link = Link::new(Some(Rate::from_bits_per_second(8_000_000)));
+        let (used, _) = link.run(4e6, 4);
+        assert!((0.245..0.255).contains(&used), "{used}");
+        assert_eq!(link.pacer.measure().capacity, None);
+    }
+}
