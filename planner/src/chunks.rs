@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use crate::epoch::FanOut;
+use crate::epoch::Purpose;
 use crate::ranking::Served;
 use crate::rule::Rule;
 use crate::schemes::{fastest_first, routing_order};
@@ -51,7 +51,7 @@ pub fn route_chunks(policy: Policy, snapshot: &Snapshot, chunks: usize) -> Resul
     } else {
         fastest_first(&epoch.rates())
     };
-    let lanes = lanes(&epoch.allocation(FanOut::Unlimited), &order);
+    let lanes = lanes(&epoch.allocation(Purpose::Model), &order);
 
     let mut run = run(&lanes, count, chunks, snapshot.bits / chunks as f64);
     let by_place = run.finish_seconds.clone();

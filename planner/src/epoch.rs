@@ -7,16 +7,21 @@ use crate::{Allocation, Peer, Relay};
 
 /// Up to this many peers, a connection between every pair costs too little to give up any rate for.
 const SMALL_SWARM: usize = 32;
-/// The share of the total rate that a limit on fan-out may take from the peers it was meant for.
-const FAN_OUT_LOSS: f64 = 0.01;
+/// The share of the total rate that a limit on fan-out may take from the peers it was meant for. With fewer
+/// receivers a relay needs more first-hand symbols, so most of that share goes to relays, which keep it.
+const FAN_OUT_DIVERSION: f64 = 0.02;
+/// The share that the limit may cost outright, or divert to peers without weight.
+const FAN_OUT_LOSS: f64 = 0.005;
 /// Halvings in the search for the lowest even load on the relays, which leave it within 3%.
 const SPREAD_STEPS: usize = 5;
 
-/// Whether a large swarm may trade a little rate for far fewer edges.
+/// What an allocation is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum FanOut {
-    Limited,
-    Unlimited,
+pub(crate) enum Purpose {
+    /// Real links. Rates may differ a little from the model's, for fewer edges or a more even load.
+    Live,
+    /// A forecast, whose rates the edges must match.
+    Model,
 }
 
 /// A scheme, applied to some of a snapshot's peers.
@@ -37,10 +42,10 @@ impl Epoch {
     }
 
     /// The edges, indexed like the snapshot.
-    pub(crate) fn allocation(&self, fan_out: FanOut) -> Allocation {
+    pub(crate) fn allocation(&self, purpose: Purpose) -> Allocation {
         let rates = self.scheme.solve(&self.network, Detail::Rates).rates;
-        let network = self.spread(&rates);
-        let sparse = if fan_out == FanOut::Limited { self.sparse(&network, &rates) } else { None };
+        let network = self.spread(&rates, purpose);
+        let sparse = if purpose == Purpose::Live { self.sparse(&network, &rates) } else { None };
         let Flow { rates, allocation } = sparse.unwrap_or_else(|| self.scheme.solve(&network, Detail::Edges));
 
         let Allocation { from_source, mut relays } = allocation;
@@ -62,15 +67,17 @@ impl Epoch {
     ///
     /// Schemes use up one relay before they turn to the next. On this network they load all relays alike,
     /// which leaves each uplink room for acknowledgements.
-    fn spread(&self, rates: &[f64]) -> Network {
+    fn spread(&self, rates: &[f64], purpose: Purpose) -> Network {
+        // The greedy method gives a helper just what it relays, so its rate must follow its load.
+        let free_helpers =
+            purpose == Purpose::Live && matches!(self.scheme, Scheme::Weighted | Scheme::Priority(_));
         let cut = |load: f64| self.network.map_peers(|_, peer| Peer { uplink: peer.uplink * load, ..peer });
-        let suffices =
-            |load: f64| {
-                let cut_rates = self.scheme.solve(&cut(load), Detail::Rates).rates;
-                cut_rates.iter().zip(rates).zip(&self.network.peers).all(|((cut_rate, rate), peer)| {
-                    peer.weight == 0.0 || (cut_rate - rate).abs() <= 1e-8 * rate
-                })
-            };
+        let suffices = |load: f64| {
+            let cut_rates = self.scheme.solve(&cut(load), Detail::Rates).rates;
+            cut_rates.iter().zip(rates).zip(&self.network.peers).all(|((cut_rate, rate), peer)| {
+                (free_helpers && peer.weight == 0.0) || (cut_rate - rate).abs() <= 1e-8 * rate
+            })
+        };
         let relayed = (rates.iter().sum::<f64>() - self.network.source).max(0.0);
         let uplink = self.network.peer_uplink();
         if relayed >= 0.999 * uplink || matches!(self.scheme, Scheme::Solved(_)) {
@@ -98,7 +105,7 @@ impl Epoch {
         let least = ((2.0 * copies).ceil() as usize).saturating_add(2);
         let total: f64 = rates.iter().sum();
         let top = rates.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
-        let mut limits = [1, 3, 9]
+        let mut limits = [1, 2, 4, 8]
             .into_iter()
             .map(|factor| least.saturating_mul(factor))
             .filter(|&limit| limit < network.len() / 2);
@@ -111,9 +118,14 @@ impl Epoch {
             });
             let flow = greedy::solve(&shaped, Goal::Weighted, Some(limit), Detail::Edges);
             let pairs = || rates.iter().zip(&flow.rates);
-            let lost: f64 = pairs().map(|(rate, sparse)| (rate - sparse).max(0.0)).sum();
+            let diverted: f64 = pairs().map(|(rate, sparse)| (rate - sparse).max(0.0)).sum();
+            let kept = |(i, (rate, sparse)): (usize, (&f64, &f64))| {
+                if network.peers[i].weight == 0.0 { rate.min(*sparse) } else { *sparse }
+            };
+            let lost = total - pairs().enumerate().map(kept).sum::<f64>();
             let nobody_starves = pairs().all(|(rate, sparse)| *sparse >= 0.9 * rate);
-            (lost <= FAN_OUT_LOSS * total && nobody_starves).then_some(flow)
+            (diverted <= FAN_OUT_DIVERSION * total && lost <= FAN_OUT_LOSS * total && nobody_starves)
+                .then_some(flow)
         })
     }
 }

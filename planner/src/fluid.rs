@@ -18,11 +18,13 @@ pub(crate) struct Stretch<'a> {
 
 /// Follows `rule` until nobody is waited for or nothing moves, and gives each peer's finish time.
 ///
-/// A peer takes part from its time in `joins`, or from the start if that list is shorter.
+/// A peer takes part from its time in `joins`, or from the start if that list is shorter. With `served`, the
+/// choice of peers sticks as it does in a running transfer. Without, each epoch chooses afresh.
 pub(crate) fn simulate(
     rule: &Rule,
     snapshot: &Snapshot,
     joins: &[f64],
+    mut served: Option<Served>,
     mut observe: impl FnMut(Stretch<'_>),
 ) -> Result<Vec<f64>, PlanError> {
     let mut state = snapshot.clone();
@@ -43,7 +45,7 @@ pub(crate) fn simulate(
         let (epoch, rates) = match kept.take() {
             Some(plan) => plan,
             None => {
-                let epoch = rule.epoch(&state, &mut Served::default())?;
+                let epoch = rule.epoch(&state, served.as_mut().unwrap_or(&mut Served::default()))?;
                 let rates = epoch.rates();
                 (epoch, rates)
             }

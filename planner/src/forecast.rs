@@ -1,6 +1,6 @@
 //! A whole transfer in the fluid model.
 
-use crate::epoch::{Epoch, FanOut};
+use crate::epoch::{Epoch, Purpose};
 use crate::fluid::{Stretch, simulate, weighted_sum};
 use crate::network::ROUNDING;
 use crate::rule::{self, Rule};
@@ -57,9 +57,9 @@ pub fn forecast_with_joins(
         Policy::DynamicOptimal => convex::best_schedule(&snapshot)?.play(&snapshot, record),
         Policy::Auto => {
             let rule = Strategy::find(snapshot.clone(), join_seconds).rule();
-            simulate(&rule, &snapshot, join_seconds, record)?
+            simulate(&rule, &snapshot, join_seconds, None, record)?
         }
-        _ => simulate(&Rule::first_for(policy), &snapshot, join_seconds, record)?,
+        _ => simulate(&Rule::first_for(policy), &snapshot, join_seconds, None, record)?,
     };
     Ok(forecast.finished(&snapshot, finish))
 }
@@ -84,7 +84,7 @@ impl Forecast {
     /// The first epoch's edges, with no limit on fan-out. They are worked out anew on each call.
     pub fn first_allocation(&self) -> Allocation {
         match &self.first_epoch {
-            Some((epoch, snapshot)) => rule::allocation(self.policy, epoch, snapshot, FanOut::Unlimited),
+            Some((epoch, snapshot)) => rule::allocation(self.policy, epoch, snapshot, Purpose::Model),
             None => Allocation::idle(self.first_rates.len()),
         }
     }

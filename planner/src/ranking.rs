@@ -13,23 +13,19 @@ const COUNT_MARGIN: f64 = 0.1;
 
 /// How much a peer's uplink counts in its score. One that stays adds its uplink to the source by finishing,
 /// so a large uplink should finish early. One that leaves takes it away, so it should finish late.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Lean {
-    None,
-    Slight,
-    Strong,
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Lean {
+    staying: f64,
+    leaving: f64,
 }
 
 impl Lean {
-    fn factor(self, leaves: bool) -> f64 {
-        match (self, leaves) {
-            (Self::None, _) => 0.0,
-            (Self::Slight, false) => 0.5,
-            (Self::Strong, false) => 2.0,
-            (Self::Slight, true) => -0.5,
-            (Self::Strong, true) => -1.0,
-        }
-    }
+    /// The leans worth trying. On random networks the first is best most often.
+    pub(crate) const ALL: [Self; 3] = [
+        Self { staying: 0.0, leaving: -0.5 },
+        Self { staying: 0.5, leaving: 0.0 },
+        Self { staying: 2.0, leaving: -1.0 },
+    ];
 }
 
 /// The peers that the last epoch served. Its methods take the unfinished peers, as a network and as reported.
@@ -47,7 +43,8 @@ impl Served {
         let weight: f64 = network.peers.iter().map(|peer| peer.weight).sum();
         let per_uplink = if network.capacity() > 0.0 { weight / network.capacity() } else { 0.0 };
         let score = |live: &LivePeer| {
-            (live.peer.weight + lean.factor(live.leaves) * live.peer.uplink * per_uplink) / live.remaining
+            let factor = if live.leaves { lean.leaving } else { lean.staying };
+            (live.peer.weight + factor * live.peer.uplink * per_uplink) / live.remaining
         };
         let order = self.sort(live, &live.iter().map(score).collect::<Vec<_>>(), |i| live[i].peer.uplink);
         self.remember(live, &order[..enough(network, &order, 1.0)]);

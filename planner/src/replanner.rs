@@ -1,6 +1,6 @@
 //! Planning for a running transfer.
 
-use crate::epoch::FanOut;
+use crate::epoch::Purpose;
 use crate::ranking::Served;
 use crate::rule::{self, Rule};
 use crate::{Allocation, PlanError, Policy, Snapshot, Strategy};
@@ -39,15 +39,16 @@ impl Replanner {
             self.rule = Rule::USUAL;
         }
         let epoch = self.rule.epoch(&snapshot, &mut self.served)?;
-        Ok(rule::allocation(policy, &epoch, &snapshot, FanOut::Limited))
+        Ok(rule::allocation(policy, &epoch, &snapshot, Purpose::Live))
     }
 
     /// Switches `auto` to a strategy from [`search`](crate::search), if that is clearly better than the
     /// present one. Returns whether it switched. Other policies never do.
     pub fn adopt(&mut self, strategy: Strategy) -> bool {
-        let Some(rule) = strategy.improvement_on(&self.rule).filter(|_| self.policy == Policy::Auto) else {
+        if self.policy != Policy::Auto {
             return false;
-        };
+        }
+        let Some(rule) = strategy.improvement_on(&self.rule, &self.served) else { return false };
         self.rule = rule;
         self.served = Served::default();
         true

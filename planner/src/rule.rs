@@ -1,7 +1,7 @@
 //! Rules: how a policy turns a snapshot into one epoch's static problem.
 
-use crate::epoch::{Epoch, FanOut};
-use crate::network::{Network, clipped_uplink};
+use crate::epoch::{Epoch, Purpose};
+use crate::network::{Flow, Network, clipped_uplink};
 use crate::ranking::{Lean, Served};
 use crate::schemes::Scheme;
 use crate::{Allocation, Peer, PlanError, Policy, Snapshot, convex};
@@ -23,7 +23,7 @@ pub(crate) enum Rule {
 
 impl Rule {
     /// The rule that `auto` follows until a search finds a better one.
-    pub(crate) const USUAL: Self = Self::Ranked(Lean::Slight);
+    pub(crate) const USUAL: Self = Self::Ranked(Lean::ALL[0]);
 
     pub(crate) fn first_for(policy: Policy) -> Self {
         match policy {
@@ -72,29 +72,33 @@ impl Rule {
 }
 
 fn fixed(policy: Policy, network: Network) -> Result<(Network, Scheme), PlanError> {
-    let solved = match policy {
-        Policy::Direct => return Ok((network, Scheme::Direct)),
-        Policy::Static => return Ok((network, Scheme::Weighted)),
-        Policy::Rateless => return Ok((network.clipped(), Scheme::Rateless)),
-        Policy::Mutualcast => return Ok((network.clipped(), Scheme::Mutualcast)),
-        Policy::ExtendedMutualcast => return Ok((network.clipped(), Scheme::ExtendedMutualcast)),
-        Policy::Routing => return Ok((network.clipped(), Scheme::Routing)),
-        Policy::Depth2Optimal => convex::depth2(&network)?,
-        Policy::RoutingOptimal => convex::routing(&network)?,
-        Policy::StaticOptimal => convex::any_depth(&network)?,
-        Policy::Auto | Policy::Dynamic | Policy::DynamicOptimal => {
-            return Err(PlanError::Unsupported { policy, action: "keep one allocation" });
-        }
+    // A solver's answer is used only where it beats the fast scheme of the same family.
+    let or_fast = |solved: Option<Flow>, fast: Policy, network: Network| match solved {
+        Some(flow) => Ok((network, Scheme::Solved(flow))),
+        None => fixed(fast, network),
     };
-    Ok((network, Scheme::Solved(solved)))
+    match policy {
+        Policy::Direct => Ok((network, Scheme::Direct)),
+        Policy::Static => Ok((network, Scheme::Weighted)),
+        Policy::Rateless => Ok((network.clipped(), Scheme::Rateless)),
+        Policy::Mutualcast => Ok((network.clipped(), Scheme::Mutualcast)),
+        Policy::ExtendedMutualcast => Ok((network.clipped(), Scheme::ExtendedMutualcast)),
+        Policy::Routing => Ok((network.clipped(), Scheme::Routing)),
+        Policy::Depth2Optimal => or_fast(convex::depth2(&network)?, Policy::Static, network),
+        Policy::RoutingOptimal => or_fast(convex::routing(&network)?, Policy::Routing, network),
+        Policy::StaticOptimal => or_fast(convex::any_depth(&network)?, Policy::Static, network),
+        Policy::Auto | Policy::Dynamic | Policy::DynamicOptimal => {
+            Err(PlanError::Unsupported { policy, action: "keep one allocation" })
+        }
+    }
 }
 
 /// The epoch's edges as `policy` promises them.
 ///
 /// A dynamic policy may be following a static plan. Its finished peers are part of the source all the same,
 /// so what they would relay becomes first-hand.
-pub(crate) fn allocation(policy: Policy, epoch: &Epoch, snapshot: &Snapshot, fan_out: FanOut) -> Allocation {
-    let Allocation { mut from_source, mut relays } = epoch.allocation(fan_out);
+pub(crate) fn allocation(policy: Policy, epoch: &Epoch, snapshot: &Snapshot, purpose: Purpose) -> Allocation {
+    let Allocation { mut from_source, mut relays } = epoch.allocation(purpose);
     if !policy.is_static() {
         let finished = |i: usize| snapshot.peers[i].is_finished();
         relays

@@ -1,7 +1,7 @@
 //! The search behind `auto`: simulate several rules to the end, and take the cheapest.
 
 use crate::fluid::{simulate, weighted_sum};
-use crate::ranking::Lean;
+use crate::ranking::{Lean, Served};
 use crate::rule::Rule;
 use crate::{LivePeer, Policy, Snapshot, bound};
 
@@ -11,6 +11,8 @@ const ALL_RULES_PEERS: usize = 128;
 const REORDER_PEERS: usize = 24;
 /// The simulations that reordering may use. A count, unlike a deadline, gives the same plan on any machine.
 const REORDER_TRIALS: usize = 200;
+/// Up to this many unfinished peers, one simulation takes a few milliseconds, so adopting can afford it.
+const RECHECK_PEERS: usize = 64;
 /// A switch of strategy rebuilds edges, and forecasts rest on estimates, so it must gain this fraction.
 const SWITCH_GAIN: f64 = 0.02;
 /// Gains below this fraction are not worth a less usual rule.
@@ -40,15 +42,14 @@ impl Strategy {
         let unfinished = unfinished(&snapshot);
         let mut rules = vec![Rule::USUAL];
         if unfinished <= ALL_RULES_PEERS {
-            let ranked = [Lean::None, Lean::Slight, Lean::Strong].map(Rule::Ranked);
-            rules.extend(ranked.into_iter().filter(|rule| *rule != Rule::USUAL).chain([Rule::Balanced]));
+            rules.extend(Lean::ALL[1..].iter().copied().map(Rule::Ranked).chain([Rule::Balanced]));
         }
         rules.push(Rule::Paper);
         if !snapshot.peers.iter().any(|live| live.leaves) || snapshot.peers.len() <= ALL_RULES_PEERS {
             rules.push(Rule::Fixed(Policy::Static));
         }
         let trials = rules.into_iter().map(|rule| {
-            let cost = cost(&rule, &snapshot, joins);
+            let cost = cost(&rule, &snapshot, joins, None);
             (rule, cost)
         });
         let mut strategy = Self { trials: trials.collect(), snapshot };
@@ -62,14 +63,14 @@ impl Strategy {
         self.best().map_or(Rule::USUAL, |(rule, _)| rule.clone())
     }
 
-    /// The best rule, if it is clearly better than `present`.
-    pub(crate) fn improvement_on(&self, present: &Rule) -> Option<Rule> {
-        let (rule, least) = self.best()?;
-        let present_cost = match self.trials.iter().find(|(tried, _)| tried == present) {
-            Some((_, cost)) => *cost,
-            None if unfinished(&self.snapshot) <= REORDER_PEERS => cost(present, &self.snapshot, &[]),
-            // The swarm has outgrown the present rule.
-            None => f64::INFINITY,
+    /// The best rule, if it is clearly better than going on with `present` and the peers that it serves.
+    pub(crate) fn improvement_on(&self, present: &Rule, served: &Served) -> Option<Rule> {
+        let (rule, least) = self.best().filter(|(rule, _)| rule != present)?;
+        // Noise upsets ties in a fresh simulation, and would make the present rule look worse than it is.
+        let present_cost = if unfinished(&self.snapshot) <= RECHECK_PEERS {
+            cost(present, &self.snapshot, &[], Some(served.clone()))
+        } else {
+            self.trials.iter().find(|(tried, _)| tried == present).map_or(f64::INFINITY, |(_, cost)| *cost)
         };
         (*least < present_cost * (1.0 - SWITCH_GAIN)).then(|| rule.clone())
     }
@@ -87,7 +88,7 @@ impl Strategy {
         if floor.is_finite() && *known <= floor * 1.001 {
             return None;
         }
-        let finish = simulate(rule, snapshot, joins, |_| ()).ok()?;
+        let finish = simulate(rule, snapshot, joins, None, |_| ()).ok()?;
         let mut order = snapshot.indices(LivePeer::is_awaited);
         order.sort_by(|&a, &b| finish[a].total_cmp(&finish[b]));
 
@@ -97,7 +98,7 @@ impl Strategy {
             )
         };
         let kind = |&i: &usize| (LivePeer { id: 0, ..snapshot.peers[i] }, joins.get(i));
-        let mut least = cost(&listed(&order), snapshot, joins);
+        let mut least = cost(&listed(&order), snapshot, joins, None);
         let mut tried = vec![order.iter().map(kind).collect::<Vec<_>>()];
         let count = order.len();
         let spans = (1..count).flat_map(|step| (step..count).map(move |last| (last - step, last)));
@@ -117,7 +118,7 @@ impl Strategy {
                 continue;
             }
             tried.push(kinds);
-            let cost = cost(&listed(&moved), snapshot, joins);
+            let cost = cost(&listed(&moved), snapshot, joins, None);
             if cost < least * (1.0 - LEAST_GAIN) {
                 (order, least, since_gain) = (moved, cost, 0);
             }
@@ -131,8 +132,8 @@ fn unfinished(snapshot: &Snapshot) -> usize {
 }
 
 /// The weighted sum of finish times. Peers without a downlink are left out, so that the others still count.
-fn cost(rule: &Rule, snapshot: &Snapshot, joins: &[f64]) -> f64 {
-    let Ok(mut finish) = simulate(rule, snapshot, joins, |_| ()) else { return f64::INFINITY };
+fn cost(rule: &Rule, snapshot: &Snapshot, joins: &[f64], served: Option<Served>) -> f64 {
+    let Ok(mut finish) = simulate(rule, snapshot, joins, served, |_| ()) else { return f64::INFINITY };
     snapshot.indices(|live| live.peer.downlink == 0.0).into_iter().for_each(|i| finish[i] = 0.0);
     weighted_sum(snapshot, &finish)
 }

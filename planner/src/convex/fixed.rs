@@ -1,4 +1,5 @@
-//! The three static optima. Each minimises Σ weight / rate over its own family of allocations.
+//! The three static optima. Each minimises Σ weight / rate over its own family of allocations, and gives
+//! `None` if the family's fast scheme is already optimal.
 
 use super::edges::{Edges, edge_limit};
 use super::program::{Program, Sum, Variable, sum};
@@ -7,8 +8,8 @@ use crate::network::{Detail, Flow, Network};
 use crate::schemes::{Scheme, routing_order};
 
 /// Depth 2 with rateless coding: a relay sends each peer at most what it gets first-hand (Section V-A).
-pub(crate) fn depth2(network: &Network) -> Result<Flow, PlanError> {
-    improve(network, Scheme::Weighted.solve(network, Detail::Edges), |ideal| {
+pub(crate) fn depth2(network: &Network) -> Result<Option<Flow>, PlanError> {
+    improve(network, Scheme::Weighted.solve(network, Detail::Rates), |ideal| {
         let mut program = Program::default();
         let useful = |from, to| from == to || ideal[to] > 0.0;
         let edges = limited_edges(&mut program, network, useful);
@@ -27,10 +28,10 @@ pub(crate) fn depth2(network: &Network) -> Result<Flow, PlanError> {
 }
 
 /// Depth 2 without coding: every sender gives a peer at most what it gives the peer before it (Section V-D).
-pub(crate) fn routing(network: &Network) -> Result<Flow, PlanError> {
+pub(crate) fn routing(network: &Network) -> Result<Option<Flow>, PlanError> {
     let clipped = network.clipped();
     let order = routing_order(&clipped);
-    improve(network, Scheme::Routing.solve(&clipped, Detail::Edges), |ideal| {
+    improve(network, Scheme::Routing.solve(&clipped, Detail::Rates), |ideal| {
         let mut program = Program::default();
         let edges = limited_edges(&mut program, network, |_, _| true);
         let others = |from: usize| order.iter().copied().filter(move |&to| to != from);
@@ -67,8 +68,8 @@ pub(crate) fn routing(network: &Network) -> Result<Flow, PlanError> {
 }
 
 /// Theorem 1: any depth. With network coding, the flows to different peers can share an edge.
-pub(crate) fn any_depth(network: &Network) -> Result<Flow, PlanError> {
-    improve(network, Scheme::Weighted.solve(network, Detail::Edges), |ideal| {
+pub(crate) fn any_depth(network: &Network) -> Result<Option<Flow>, PlanError> {
+    improve(network, Scheme::Weighted.solve(network, Detail::Rates), |ideal| {
         let mut program = Program::default();
         let edges = limited_edges(&mut program, network, |_, _| true);
         let ceilings = network.ceilings();
@@ -99,7 +100,7 @@ fn limited_edges(program: &mut Program, network: &Network, useful: impl Fn(usize
     edges
 }
 
-/// The better of `known`, a member of the family, and what `solve` finds from the lower bound's rates.
+/// What `solve` finds from the lower bound's rates, if that beats `known`, a member of the same family.
 ///
 /// An interior-point method puts a little on every edge that does no harm, so `known` wins ties. If it meets
 /// the lower bound, there is nothing to solve.
@@ -107,12 +108,12 @@ fn improve(
     network: &Network,
     known: Flow,
     solve: impl FnOnce(&[f64]) -> Result<Flow, PlanError>,
-) -> Result<Flow, PlanError> {
+) -> Result<Option<Flow>, PlanError> {
     let ideal = network.ideal_rates();
     let beats_known = |rates: &[f64]| network.cost(rates) < network.cost(&known.rates) * (1.0 - 1e-7);
     if !beats_known(&ideal) {
-        return Ok(known);
+        return Ok(None);
     }
     let solved = solve(&ideal)?;
-    Ok(if beats_known(&solved.rates) { solved } else { known })
+    Ok(beats_known(&solved.rates).then_some(solved))
 }

@@ -198,34 +198,43 @@ impl<'a> Greedy<'a> {
 
     /// Lets each relay pass its first-hand symbols to peers that could take more than their target.
     fn spend_spare_uplinks(&self, senders: &mut [Sender], from_source: &[f64], rates: &mut [f64]) {
-        let mut open = self.wanted.clone();
+        let has_room = |i: usize, rates: &[f64]| rates[i] < self.ceilings[i] * (1.0 - ROUNDING);
+        let mut open: Vec<_> = self.wanted.iter().copied().filter(|&i| has_room(i, rates)).collect();
         let mut edge_to: Vec<Option<usize>> = vec![None; rates.len()];
         for Sender { peer, edges, spare } in senders {
             let first_hand = from_source[*peer];
             if *spare == 0.0 || first_hand == 0.0 {
                 continue;
             }
-            open.retain(|&i| rates[i] < self.ceilings[i] * (1.0 - ROUNDING));
             if open.is_empty() {
                 return;
             }
             edges.iter().enumerate().for_each(|(edge, &(to, _))| edge_to[to] = Some(edge));
-            let mut receivers: Vec<_> = open.iter().copied().filter(|to| to != peer).collect();
-            let mut new_edges = 0..self.fan_out - edges.len();
-            receivers.retain(|&to| edge_to[to].is_some() || new_edges.next().is_some());
+            let others = open.iter().copied().filter(|to| to != peer);
+            let receivers: Vec<_> = if self.fan_out >= rates.len() {
+                others.collect()
+            } else {
+                let new = others.filter(|&to| edge_to[to].is_none()).take(self.fan_out - edges.len());
+                edges.iter().map(|&(to, _)| to).chain(new).collect()
+            };
 
             let room = |to: usize| {
                 let sent = edge_to[to].map_or(0.0, |edge| edges[edge].1);
                 (first_hand - sent).min(self.ceilings[to] - rates[to])
             };
+            let mut filled = false;
             for (to, extra) in self.share(&receivers, rates, room, *spare) {
                 rates[to] += extra;
+                filled |= !has_room(to, rates);
                 match edge_to[to] {
                     Some(edge) => edges[edge].1 += extra,
                     None => edges.push((to, extra)),
                 }
             }
             edges.iter().for_each(|&(to, _)| edge_to[to] = None);
+            if filled {
+                open.retain(|&i| has_room(i, rates));
+            }
         }
     }
 }
