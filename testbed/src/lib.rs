@@ -1,1 +1,3 @@
 //! Scenario runs.
+
+pub mod scenario;
