@@ -1,17 +1,49 @@
-//! The `ratecast` command.
+//! The `ratecast` command: arguments, progress and reports.
 
+mod contact;
+mod coordinator;
 mod exit;
+mod flags;
+mod human;
+mod operate;
 mod plan;
+mod receive;
+mod send;
+mod signals;
 mod sweep;
+mod terminal;
+mod verify;
 
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
 
 /// Puts one file or folder on many machines as fast as their links allow.
+///
+/// Run `ratecast send PATH` on one machine, and paste the line that it prints on the others.
 #[derive(Parser)]
-#[command(name = "ratecast", version)]
+#[command(name = "ratecast", version, max_term_width = 100)]
 enum Command {
+    /// Distribute a file or folder, then exit
+    Send(send::SendArgs),
+    /// Receive one transfer, relay it until the other peers have it too, then exit
+    Recv(receive::RecvArgs),
+    /// Daemon: admit nodes and plan every transfer
+    Coordinator(coordinator::Args),
+    /// Print a ticket for a coordinator
+    Ticket(coordinator::TicketArgs),
+    /// Daemon: publish files or folders, and stay so that late joiners get them too
+    Source(send::SourceArgs),
+    /// Daemon: receive and relay every transfer
+    Peer(receive::PeerArgs),
+    /// Show the transfers and the peers
+    Status(operate::StatusArgs),
+    /// Change a peer's weight or caps while it runs
+    Set(operate::SetArgs),
+    /// Stop a transfer
+    Cancel(operate::CancelArgs),
+    /// Read a received file or folder again, and check it against its manifest
+    Verify(verify::Args),
     /// Show a scenario's allocation, finish times and lower bound, without a network
     Plan(plan::Args),
     /// Run the paper's experiments, and write them as CSV and SVG
@@ -19,11 +51,24 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let result = match Command::parse() {
+    let matches = flags::tidy_environment(Command::command()).get_matches();
+    let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    terminal::start_logging();
+    let result = match command {
+        Command::Send(args) => signals::block_on(send::send(args)),
+        Command::Recv(args) => signals::block_on(receive::recv(args)),
+        Command::Coordinator(args) => signals::block_on(coordinator::run(args)),
+        Command::Ticket(args) => coordinator::ticket(args),
+        Command::Source(args) => signals::block_on(send::source(args)),
+        Command::Peer(args) => signals::block_on(receive::peer(args)),
+        Command::Status(args) => signals::block_on(operate::status(args)),
+        Command::Set(args) => signals::block_on(operate::set(args)),
+        Command::Cancel(args) => signals::block_on(operate::cancel(args)),
+        Command::Verify(args) => verify::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Sweep(args) => sweep::run(args),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
-    eprintln!("error: {error:#}");
-    ExitCode::from(if error.is::<exit::BadInput>() { 2 } else { 1 })
+    terminal::note(format_args!("error: {error:#}"));
+    ExitCode::from(exit::status(&error))
 }

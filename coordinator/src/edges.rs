@@ -44,7 +44,11 @@ impl Cast {
 
     /// The finished peers that stay and can upload, with their uplinks.
     pub(crate) fn holders(&self) -> impl Iterator<Item = (NodeId, f64)> + '_ {
-        let holders = self.snapshot.peers.iter().filter(|live| live.remaining == 0.0 && !live.leaves && live.peer.uplink > 0.0);
+        let holders = self
+            .snapshot
+            .peers
+            .iter()
+            .filter(|live| live.remaining == 0.0 && !live.leaves && live.peer.uplink > 0.0);
         holders.map(|live| (NodeId(live.id), live.peer.uplink))
     }
 
@@ -55,7 +59,11 @@ impl Cast {
         for relay in allocation.relays.iter().filter(|relay| relay.rate > 0.0 && unfinished(relay.to)) {
             edges.insert((self.node(relay.from), self.node(relay.to)), relay.rate);
         }
-        let demands = allocation.from_source.iter().enumerate().filter(|&(index, &rate)| rate > 0.0 && unfinished(index));
+        let demands = allocation
+            .from_source
+            .iter()
+            .enumerate()
+            .filter(|&(index, &rate)| rate > 0.0 && unfinished(index));
         let demands: Vec<(NodeId, f64)> = demands.map(|(index, &rate)| (self.node(index), rate)).collect();
         self.split_first_hand(&demands, pooled, &mut edges);
 
@@ -64,9 +72,12 @@ impl Cast {
         cut_off.for_each(|((_, to), rate)| *lost.entry(to).or_default() += rate);
         if self.source.is_none() {
             // Whatever the peers hold between them has to do, and no plan knows who holds what.
-            let waiting = self.snapshot.peers.iter().filter(|live| live.remaining > 0.0 && live.peer.weight > 0.0);
+            let waiting =
+                self.snapshot.peers.iter().filter(|live| live.remaining > 0.0 && live.peer.weight > 0.0);
             if !pooled || self.holders().next().is_none() {
-                lost.extend(waiting.map(|live| (NodeId(live.id), live.peer.downlink.min(live.peer.uplink.max(1e6)))));
+                lost.extend(
+                    waiting.map(|live| (NodeId(live.id), live.peer.downlink.min(live.peer.uplink.max(1e6)))),
+                );
             }
         }
         lost.into_iter().for_each(|(node, rate)| self.rescue(node, rate, &mut edges));
@@ -78,13 +89,19 @@ impl Cast {
         let total: f64 = demands.iter().map(|(_, rate)| rate).sum();
         let mut minters: Vec<(NodeId, f64)> = self.holders().filter(|_| pooled).collect();
         let held: f64 = minters.iter().map(|(_, uplink)| uplink).sum();
-        let from_source = self.source.map_or(0.0, |_| (total - held).max(total / (minters.len() + 1) as f64 / 2.0));
+        let from_source =
+            self.source.map_or(0.0, |_| (total - held).max(total / (minters.len() + 1) as f64 / 2.0));
         minters.iter_mut().for_each(|(_, share)| *share *= (total - from_source) / held);
         minters.extend(self.source.map(|source| (source, from_source)));
 
         // Lay both lists end to end and pair what lies side by side, several times over with one of them turned.
         for round in 0..MINTERS_EACH {
-            let mut supply = minters.iter().copied().cycle().skip(round * minters.len() / MINTERS_EACH).take(minters.len());
+            let mut supply = minters
+                .iter()
+                .copied()
+                .cycle()
+                .skip(round * minters.len() / MINTERS_EACH)
+                .take(minters.len());
             let mut current = supply.next();
             for &(receiver, mut demand) in demands {
                 while let Some((minter, left)) = current.as_mut().filter(|_| demand > 1e-9 * total) {
@@ -105,7 +122,8 @@ impl Cast {
         let mut senders: Vec<_> = self.snapshot.peers.iter().filter(|live| live.peer.uplink > 0.0).collect();
         senders.sort_by(|a, b| a.remaining.total_cmp(&b.remaining));
         let senders = self.source.into_iter().chain(senders.iter().map(|live| NodeId(live.id)));
-        let senders: Vec<NodeId> = senders.filter(|&sender| self.can_link(sender, receiver)).take(RESCUE_EDGES).collect();
+        let senders: Vec<NodeId> =
+            senders.filter(|&sender| self.can_link(sender, receiver)).take(RESCUE_EDGES).collect();
         for &sender in &senders {
             *edges.entry((sender, receiver)).or_default() += rate / senders.len() as f64;
         }
@@ -119,7 +137,8 @@ impl Cast {
 pub(crate) fn quantum(allocation: &Allocation, bits: f64) -> Duration {
     let edge = allocation.relays.iter().map(|relay| relay.rate).sum::<f64>() / allocation.relays.len() as f64;
     let download = allocation.download_rates().into_iter().fold(0.0, f64::max);
-    let batch = (BATCH_OVERHEAD * bits / 8.0 * edge / download / PIPELINE_BATCHES).sqrt().min(MAX_BATCH_BYTES);
+    let batch =
+        (BATCH_OVERHEAD * bits / 8.0 * edge / download / PIPELINE_BATCHES).sqrt().min(MAX_BATCH_BYTES);
     let (least, most) = QUANTUM_SECONDS;
     // Without relays the quotient is not a number, and `max` then gives the least.
     Duration::from_secs_f64((8.0 * batch / edge).max(least).min(most))
@@ -134,7 +153,8 @@ mod tests {
     const SOURCE: NodeId = NodeId(99);
 
     fn cast(finished: usize) -> Cast {
-        let mut snapshot = Snapshot::at_start(64e6, 1e9, [Peer { uplink: 8e6, downlink: 64e6, weight: 1.0 }; 12]);
+        let mut snapshot =
+            Snapshot::at_start(64e6, 1e9, [Peer { uplink: 8e6, downlink: 64e6, weight: 1.0 }; 12]);
         snapshot.peers.iter_mut().take(finished).for_each(|live| live.remaining = 0.0);
         Cast { snapshot, source: Some(SOURCE), dead_edges: BTreeSet::new() }
     }

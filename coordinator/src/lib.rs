@@ -13,6 +13,7 @@ mod transfer;
 mod work;
 
 pub use machine::{Coordinator, MAX_NODES, Refusal};
+pub use member::matches;
 pub use output::{Event, Output};
 pub use saved::{Saved, SavedError};
 pub use work::{Work, Worked};

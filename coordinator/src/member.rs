@@ -97,11 +97,8 @@ impl Member {
         }
     }
 
-    /// Whether `pattern` is its name, a glob that its name matches, or its id.
     pub(crate) fn matches(&self, id: NodeId, pattern: &str) -> bool {
-        pattern == self.profile.name
-            || pattern == id.to_string()
-            || glob::Pattern::new(pattern).is_ok_and(|glob| glob.matches(&self.profile.name))
+        matches(pattern, &self.profile.name, &id.to_string())
     }
 
     pub(crate) fn apply(&mut self, change: Change) {
@@ -140,7 +137,9 @@ impl Member {
         };
         let mut addresses = Vec::new();
         for &address in named.iter().chain([&self.address]).chain(listed) {
-            if !addresses.contains(&address) && (!address.ip().is_loopback() || caller.address.ip().is_loopback()) {
+            if !addresses.contains(&address)
+                && (!address.ip().is_loopback() || caller.address.ip().is_loopback())
+            {
                 addresses.push(address);
             }
         }
@@ -165,6 +164,11 @@ impl Member {
             corrupt: self.corrupt,
         }
     }
+}
+
+/// Whether `pattern` picks the node with this name and id: by its name, by a glob on that, or by its id.
+pub fn matches(pattern: &str, name: &str, id: &str) -> bool {
+    pattern == name || pattern == id || glob::Pattern::new(pattern).is_ok_and(|glob| glob.matches(name))
 }
 
 fn believed(cap: Option<Rate>, measure: Measure) -> Option<f64> {

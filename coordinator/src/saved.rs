@@ -48,12 +48,16 @@ impl Saved {
 
     /// Reads a file's bytes.
     pub fn decode(bytes: &[u8]) -> Result<Self, SavedError> {
-        let (body, hash) = bytes.strip_prefix(TAG).and_then(<[u8]>::split_last_chunk::<32>).ok_or(SavedError)?;
+        let (body, hash) =
+            bytes.strip_prefix(TAG).and_then(<[u8]>::split_last_chunk::<32>).ok_or(SavedError)?;
         let saved: Self = ratecast_proto::codec::decode(body).map_err(|_| SavedError)?;
-        let weights = saved.transfers.iter().flat_map(|transfer| &transfer.roster).map(|(_, record)| record.weight);
+        let weights =
+            saved.transfers.iter().flat_map(|transfer| &transfer.roster).map(|(_, record)| record.weight);
         let sound = blake3::hash(body) == *hash
             && saved.transfers.len() <= MAX_TRANSFERS
-            && weights.chain(saved.changes.iter().filter_map(|(.., change)| change.weight)).all(|w| (0.0..=MAX_WEIGHT).contains(&w));
+            && weights
+                .chain(saved.changes.iter().filter_map(|(.., change)| change.weight))
+                .all(|w| (0.0..=MAX_WEIGHT).contains(&w));
         sound.then_some(saved).ok_or(SavedError)
     }
 }

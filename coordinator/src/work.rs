@@ -2,7 +2,9 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use ratecast_planner::{Allocation, Policy, Replanner, Snapshot, Strategy, forecast, forecast_with_joins, search};
+use ratecast_planner::{
+    Allocation, Policy, Replanner, Snapshot, Strategy, forecast, forecast_with_joins, search,
+};
 use ratecast_proto::{NodeId, TransferId, status::BottleneckKind};
 
 use crate::edges::{self, Cast, Edges};
@@ -81,7 +83,9 @@ impl Work {
 
 fn allocate(policy: Policy, replanner: &mut Replanner, cast: Cast) -> Epoch {
     let snapshot = &cast.snapshot;
-    let tiny = policy == Policy::Auto && cast.source.is_some() && snapshot.bits * snapshot.peers.len() as f64 <= DIRECT_BITS;
+    let tiny = policy == Policy::Auto
+        && cast.source.is_some()
+        && snapshot.bits * snapshot.peers.len() as f64 <= DIRECT_BITS;
     let anyone_waits = snapshot.peers.iter().any(|live| live.remaining > 0.0 && live.peer.weight > 0.0);
     let allocation = match (anyone_waits, tiny) {
         (false, _) => Ok(idle(snapshot)),
@@ -109,12 +113,16 @@ fn bottleneck(policy: Policy, cast: &Cast, allocation: &Allocation) -> (Bottlene
     if cast.source.is_none() && cast.holders().next().is_none() {
         return (BottleneckKind::NoSource, None);
     }
-    let minting = source_uplink + cast.holders().filter(|_| !policy.is_static()).map(|(_, uplink)| uplink).sum::<f64>();
+    let minting =
+        source_uplink + cast.holders().filter(|_| !policy.is_static()).map(|(_, uplink)| uplink).sum::<f64>();
     let all_uplinks = source_uplink + peers.iter().map(|live| live.peer.uplink).sum::<f64>();
     let rates = allocation.download_rates();
-    let waiting = || peers.iter().zip(&rates).filter(|(live, _)| live.remaining > 0.0 && live.peer.weight > 0.0);
-    let at_own_limit = waiting().filter(|&(live, &rate)| rate >= REACHED * live.peer.downlink && rate < REACHED * minting);
-    let slowest = at_own_limit.max_by(|(a, a_rate), (b, b_rate)| (a.remaining / **a_rate).total_cmp(&(b.remaining / **b_rate)));
+    let waiting =
+        || peers.iter().zip(&rates).filter(|(live, _)| live.remaining > 0.0 && live.peer.weight > 0.0);
+    let at_own_limit =
+        waiting().filter(|&(live, &rate)| rate >= REACHED * live.peer.downlink && rate < REACHED * minting);
+    let slowest = at_own_limit
+        .max_by(|(a, a_rate), (b, b_rate)| (a.remaining / **a_rate).total_cmp(&(b.remaining / **b_rate)));
     match slowest {
         _ if waiting().all(|(_, &rate)| rate >= REACHED * minting) => (BottleneckKind::SourceUplink, None),
         _ if rates.iter().sum::<f64>() >= REACHED * all_uplinks => (BottleneckKind::SumOfUplinks, None),
@@ -125,7 +133,13 @@ fn bottleneck(policy: Policy, cast: &Cast, allocation: &Allocation) -> (Bottlene
 
 fn foresee(policy: Policy, present: &Snapshot, whole: Option<(Snapshot, Vec<f64>)>) -> Outlook {
     let by_node = |snapshot: &Snapshot, seconds: &mut dyn Iterator<Item = f64>| -> BTreeMap<NodeId, f64> {
-        snapshot.peers.iter().map(|live| NodeId(live.id)).zip(seconds).filter(|(_, time)| time.is_finite()).collect()
+        snapshot
+            .peers
+            .iter()
+            .map(|live| NodeId(live.id))
+            .zip(seconds)
+            .filter(|(_, time)| time.is_finite())
+            .collect()
     };
     let ahead = forecast(policy, present).ok();
     let whole = whole.and_then(|(snapshot, joins)| {
@@ -134,14 +148,20 @@ fn foresee(policy: Policy, present: &Snapshot, whole: Option<(Snapshot, Vec<f64>
             _ => forecast_with_joins(policy, &snapshot, &joins).ok()?,
         };
         let weights = || snapshot.peers.iter().map(|live| live.peer.weight);
-        let mean_join = weights().zip(&joins).map(|(weight, join)| weight * join).sum::<f64>() / weights().sum::<f64>();
+        let mean_join =
+            weights().zip(&joins).map(|(weight, join)| weight * join).sum::<f64>() / weights().sum::<f64>();
         let mean = Some(all.weighted_mean_seconds - mean_join).filter(|mean| mean.is_finite())?;
-        let seconds = by_node(&snapshot, &mut all.finish_seconds.iter().zip(&joins).map(|(finish, join)| finish - join));
+        let seconds = by_node(
+            &snapshot,
+            &mut all.finish_seconds.iter().zip(&joins).map(|(finish, join)| finish - join),
+        );
         Some(Planned { seconds, mean, bound: (all.bound_seconds - mean_join).max(0.0) })
     });
     Outlook {
         strategy: (policy == Policy::Auto).then(|| search(present)),
-        remaining: ahead.map(|ahead| by_node(present, &mut ahead.finish_seconds.into_iter())).unwrap_or_default(),
+        remaining: ahead
+            .map(|ahead| by_node(present, &mut ahead.finish_seconds.into_iter()))
+            .unwrap_or_default(),
         whole,
     }
 }

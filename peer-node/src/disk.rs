@@ -10,7 +10,11 @@ use ratecast_store::{Resumed, SavedRun};
 /// Where downloads go.
 pub trait Disk: Send + Sync {
     /// Starts or resumes a download. One that is `relay_only` is never published.
-    fn begin(&self, manifest: Arc<Manifest>, relay_only: bool) -> Result<(Arc<dyn Download>, Resumed), String>;
+    fn begin(
+        &self,
+        manifest: Arc<Manifest>,
+        relay_only: bool,
+    ) -> Result<(Arc<dyn Download>, Resumed), String>;
 }
 
 /// One download. Calls for different blocks may overlap, and calls for one block never do.

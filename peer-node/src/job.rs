@@ -71,7 +71,11 @@ impl fmt::Debug for Job {
 }
 
 impl Owner {
-    pub(crate) fn spawn(self, shared: &mut Shared, work: impl FnOnce() -> Result<Outcome, String> + Send + 'static) {
+    pub(crate) fn spawn(
+        self,
+        shared: &mut Shared,
+        work: impl FnOnce() -> Result<Outcome, String> + Send + 'static,
+    ) {
         shared.outputs.push_back(Output::Job(Job { owner: self, work: Box::new(work) }));
     }
 }
@@ -84,7 +88,10 @@ pub(crate) fn decode(
     pieces: &[Piece],
     suspects: Vec<Suspect>,
 ) -> Result<Decoded, String> {
-    let runs = pieces.iter().map(|piece| Ok((piece.run, piece.read(download)?))).collect::<Result<Vec<_>, String>>()?;
+    let runs = pieces
+        .iter()
+        .map(|piece| Ok((piece.run, piece.read(download)?)))
+        .collect::<Result<Vec<_>, String>>()?;
     let Some(padded) = symbols::decode(manifest.geometry(), block, &runs) else {
         return Ok(Decoded::NeedsMore);
     };
@@ -98,7 +105,9 @@ pub(crate) fn decode(
     if suspects.iter().any(|suspect| suspect.run.is_repair(manifest.geometry())) {
         verified = verified.with_encoder();
     }
-    let is_wrong = |suspect: &Suspect| verified.mint(suspect.run).is_some_and(|right| blake3::hash(&right) != suspect.hash);
+    let is_wrong = |suspect: &Suspect| {
+        verified.mint(suspect.run).is_some_and(|right| blake3::hash(&right) != suspect.hash)
+    };
     let wrong = suspects.into_iter().filter(is_wrong).collect();
     Ok(Decoded::Verified(verified, wrong))
 }

@@ -116,14 +116,22 @@ impl Links {
 
     /// Tells those who asked about `transfer` too early to ask again.
     pub(crate) fn announce_ready(&mut self, shared: &mut Shared, transfer: TransferId) {
-        let waiting = self.open.iter_mut().filter_map(|(&node, link)| link.early.remove(&transfer).then_some(node));
+        let waiting =
+            self.open.iter_mut().filter_map(|(&node, link)| link.early.remove(&transfer).then_some(node));
         for node in waiting.collect::<Vec<_>>() {
             self.send(shared, node, transfer, vec![Message::Ready], Bytes::new());
         }
     }
 
     /// Sends `messages`, the last of which may have a payload. Without a link they are dropped.
-    pub(crate) fn send(&mut self, shared: &mut Shared, to: NodeId, transfer: TransferId, mut messages: Vec<Message>, mut payload: Bytes) {
+    pub(crate) fn send(
+        &mut self,
+        shared: &mut Shared,
+        to: NodeId,
+        transfer: TransferId,
+        mut messages: Vec<Message>,
+        mut payload: Bytes,
+    ) {
         let Some(link) = self.open.get_mut(&to) else { return };
         while !messages.is_empty() {
             let rest = messages.split_off(messages.len().min(MESSAGES_PER_FRAME));
@@ -145,7 +153,9 @@ impl Links {
     /// While `busy`, nodes reported as unreachable are tried again, since no plan will ask for them.
     pub(crate) fn reconcile(&mut self, shared: &mut Shared, wanted: &BTreeMap<NodeId, bool>, busy: bool) {
         let now = shared.now;
-        for (node, _) in self.open.extract_if(.., |node, link| !wanted.contains_key(node) && now > link.used + LINGER) {
+        for (node, _) in
+            self.open.extract_if(.., |node, link| !wanted.contains_key(node) && now > link.used + LINGER)
+        {
             shared.outputs.push_back(Output::Close(node));
         }
         self.dials.retain(|node, dial| wanted.contains_key(node) || (busy && dial.reported));

@@ -53,7 +53,10 @@ impl ManifestFetch {
     /// Takes a part, and returns the whole if that completes it. The whole is not checked yet.
     pub(crate) fn receive(&mut self, now: Instant, from: NodeId, offset: u32, part: &[u8]) -> Option<Bytes> {
         let (asked, until) = self.asked?;
-        if from != asked || offset as usize != self.bytes.len() || self.bytes.len() + part.len() > until as usize {
+        if from != asked
+            || offset as usize != self.bytes.len()
+            || self.bytes.len() + part.len() > until as usize
+        {
             return None;
         }
         self.bytes.extend_from_slice(part);

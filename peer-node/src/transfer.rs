@@ -49,7 +49,8 @@ impl Transfer {
         (manifest, blocks): (Arc<Manifest>, Arc<dyn Blocks>),
     ) -> Self {
         let exchange = Exchange::at_source(shared, owner, manifest.clone(), blocks);
-        let mut transfer = Self { stage: Stage::Done, manifest: Some(manifest), begun: true, ..Self::new(owner, plan) };
+        let mut transfer =
+            Self { stage: Stage::Done, manifest: Some(manifest), begun: true, ..Self::new(owner, plan) };
         transfer.start_exchange(shared, links, exchange);
         transfer
     }
@@ -100,7 +101,8 @@ impl Transfer {
     pub(crate) fn neighbours(&self) -> impl Iterator<Item = (NodeId, bool)> + '_ {
         let holder = self.fetch.as_ref().and_then(|fetch| fetch.holder(&self.plan.fallbacks));
         let senders = self.exchange.iter().flat_map(Exchange::senders);
-        let unplanned = senders.filter(|node| self.plan.edges.binary_search_by_key(node, |edge| edge.node).is_err());
+        let unplanned =
+            senders.filter(|node| self.plan.edges.binary_search_by_key(node, |edge| edge.node).is_err());
         let planned = self.plan.edges.iter().map(|edge| (edge.node, false));
         planned.chain(holder.into_iter().chain(unplanned).map(|node| (node, true)))
     }
@@ -121,13 +123,18 @@ impl Transfer {
     ) -> Result<(), Violation> {
         match (message, &self.manifest, &mut self.fetch, &mut self.exchange) {
             (Message::RequestManifest(part), Some(manifest), ..) => {
-                if part.is_empty() || part.len() > MAX_PART as usize || part.end as usize > manifest.encoded().len() {
+                if part.is_empty()
+                    || part.len() > MAX_PART as usize
+                    || part.end as usize > manifest.encoded().len()
+                {
                     return Err(Violation("it asked for bytes that the manifest does not have"));
                 }
                 self.manifest_requests.retain(|(asker, _)| *asker != from);
                 self.manifest_requests.push_back((from, part));
             }
-            (Message::RequestManifest(_), ..) | (Message::Subscribe, _, _, None) => links.note_early(from, self.owner.transfer),
+            (Message::RequestManifest(_), ..) | (Message::Subscribe, _, _, None) => {
+                links.note_early(from, self.owner.transfer)
+            }
             (Message::Ready, _, Some(fetch), _) => fetch.forget_request(from),
             (Message::Manifest(offset), _, Some(fetch), _) => {
                 if let Some(bytes) = fetch.receive(shared.now, from, offset, payload) {
@@ -135,18 +142,31 @@ impl Transfer {
                     self.owner.spawn(shared, move || parse_manifest(bytes, &content).map(Outcome::Parsed));
                 }
             }
-            (message, _, _, Some(exchange)) => exchange.handle_message(shared, links, from, message, payload)?,
+            (message, _, _, Some(exchange)) => {
+                exchange.handle_message(shared, links, from, message, payload)?
+            }
             _ => {}
         }
         Ok(())
     }
 
     /// Requests the next part of the manifest, of `most` bytes at most, and returns its size.
-    pub(crate) fn ask_for_manifest(&mut self, shared: &mut Shared, links: &mut Links, most: u32) -> Option<usize> {
+    pub(crate) fn ask_for_manifest(
+        &mut self,
+        shared: &mut Shared,
+        links: &mut Links,
+        most: u32,
+    ) -> Option<usize> {
         let fetch = self.fetch.as_mut()?;
         let holder = fetch.holder(&self.plan.fallbacks).filter(|&holder| links.rtt(holder).is_some())?;
         let part = fetch.next_request(holder, most)?;
-        links.send(shared, holder, self.owner.transfer, vec![Message::RequestManifest(part.clone())], Bytes::new());
+        links.send(
+            shared,
+            holder,
+            self.owner.transfer,
+            vec![Message::RequestManifest(part.clone())],
+            Bytes::new(),
+        );
         Some(part.len())
     }
 
@@ -155,7 +175,12 @@ impl Transfer {
     }
 
     /// Sends up to `most` bytes of manifest to whoever has waited longest, and returns how many.
-    pub(crate) fn serve_manifest(&mut self, shared: &mut Shared, links: &mut Links, most: usize) -> Option<usize> {
+    pub(crate) fn serve_manifest(
+        &mut self,
+        shared: &mut Shared,
+        links: &mut Links,
+        most: usize,
+    ) -> Option<usize> {
         let (node, part) = self.manifest_requests.pop_front()?;
         let end = part.start + part.len().min(most) as u32;
         if end < part.end {
@@ -170,13 +195,20 @@ impl Transfer {
     pub(crate) fn begin(&mut self, shared: &mut Shared, disk: &Arc<dyn Disk>) {
         if let Some(manifest) = self.manifest.as_ref().filter(|_| !self.begun) {
             self.begun = true;
-            let (disk, manifest, relay_only) = (disk.clone(), manifest.clone(), self.plan.duty == Duty::RelayOnly);
+            let (disk, manifest, relay_only) =
+                (disk.clone(), manifest.clone(), self.plan.duty == Duty::RelayOnly);
             let begin = move || disk.begin(manifest, relay_only);
-            self.owner.spawn(shared, move || begin().map(|(download, resumed)| Outcome::Begun(download, resumed)));
+            self.owner
+                .spawn(shared, move || begin().map(|(download, resumed)| Outcome::Begun(download, resumed)));
         }
     }
 
-    pub(crate) fn handle_outcome(&mut self, shared: &mut Shared, links: &mut Links, outcome: Outcome) -> Result<(), String> {
+    pub(crate) fn handle_outcome(
+        &mut self,
+        shared: &mut Shared,
+        links: &mut Links,
+        outcome: Outcome,
+    ) -> Result<(), String> {
         match (outcome, &mut self.exchange) {
             (Outcome::Parsed(None), _) => self.fetch.iter_mut().for_each(|fetch| fetch.restart(shared.now)),
             (Outcome::Parsed(manifest), _) => {
@@ -189,14 +221,23 @@ impl Transfer {
                 let exchange = Exchange::at_peer(shared, self.owner, manifest, download, &resumed);
                 self.start_exchange(shared, links, exchange);
             }
-            (Outcome::Loaded(block, loaded), Some(exchange)) => exchange.handle_loaded(shared, block, loaded)?,
+            (Outcome::Loaded(block, loaded), Some(exchange)) => {
+                exchange.handle_loaded(shared, block, loaded)?
+            }
             (Outcome::Reloaded(run, data), Some(exchange)) => exchange.handle_reloaded(run, data),
             (Outcome::Saved(blocks), Some(exchange)) => exchange.handle_saved(&blocks),
-            (Outcome::Decoded(block, decoded), Some(exchange)) => exchange.handle_decoded(shared, block, decoded),
+            (Outcome::Decoded(block, decoded), Some(exchange)) => {
+                exchange.handle_decoded(shared, block, decoded)
+            }
             (Outcome::Published(path), _) => {
                 self.stage = Stage::Delivered;
                 let content = self.plan.content.clone();
-                shared.emit(Event::Delivered { transfer: self.owner.transfer, content, path, unchanged: self.unchanged });
+                shared.emit(Event::Delivered {
+                    transfer: self.owner.transfer,
+                    content,
+                    path,
+                    unchanged: self.unchanged,
+                });
             }
             _ => {}
         }
@@ -236,7 +277,8 @@ impl Transfer {
     }
 
     pub(crate) fn progress(&self) -> Progress {
-        let (held_bytes, tally) = self.exchange.as_ref().map(|e| (e.held_bytes(), e.tally())).unwrap_or_default();
+        let (held_bytes, tally) =
+            self.exchange.as_ref().map(|e| (e.held_bytes(), e.tally())).unwrap_or_default();
         Progress { stage: self.stage.clone(), held_bytes, tally, inflows: None }
     }
 
@@ -255,7 +297,9 @@ impl Transfer {
     }
 
     fn publish_if_complete(&mut self, shared: &mut Shared) {
-        let Some(exchange) = self.exchange.as_ref().filter(|e| self.stage == Stage::Receiving && e.is_complete()) else {
+        let Some(exchange) =
+            self.exchange.as_ref().filter(|e| self.stage == Stage::Receiving && e.is_complete())
+        else {
             return;
         };
         self.stage = Stage::Holding;
@@ -266,7 +310,10 @@ impl Transfer {
 }
 
 /// `None` if the bytes are not the ones that the source published, so that another holder is asked.
-fn parse_manifest(bytes: Bytes, content: &ratecast_proto::control::Content) -> Result<Option<Arc<Manifest>>, String> {
+fn parse_manifest(
+    bytes: Bytes,
+    content: &ratecast_proto::control::Content,
+) -> Result<Option<Arc<Manifest>>, String> {
     if blake3::hash(&bytes) != content.id.0 {
         return Ok(None);
     }

@@ -2,17 +2,17 @@
 
 pub mod codec;
 pub mod control;
+mod geometry;
 mod ids;
 pub mod link;
+pub mod manifest;
 mod ranges;
 pub mod status;
 pub mod symbols;
-mod geometry;
-pub mod units;
-pub mod manifest;
 pub mod text;
+pub mod units;
 
 pub use geometry::Geometry;
-pub use manifest::{ContentId, Manifest, ManifestError};
 pub use ids::{NodeId, TransferId};
+pub use manifest::{ContentId, Manifest, ManifestError};
 pub use ranges::RangeSet;

@@ -136,7 +136,11 @@ impl std::fmt::Display for Bottleneck {
             BottleneckKind::SumOfUplinks => f.write_str("the sum of all uplinks"),
             BottleneckKind::NoSource => f.write_str("the source is gone"),
             BottleneckKind::Downlink => {
-                write!(f, "the downlink of {}", crate::text::printable(self.peer.as_deref().unwrap_or("a peer")))
+                write!(
+                    f,
+                    "the downlink of {}",
+                    crate::text::printable(self.peer.as_deref().unwrap_or("a peer"))
+                )
             }
         }
     }

@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use raptorq::{EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockDecoder, SourceBlockEncoder};
+use raptorq::{
+    EncodingPacket, ObjectTransmissionInformation, PayloadId, SourceBlockDecoder, SourceBlockEncoder,
+};
 use serde::{Deserialize, Serialize};
 
 use crate::Geometry;
@@ -191,7 +193,8 @@ mod tests {
     #[test]
     fn bad_runs_are_refused_without_a_panic() {
         let (geometry, padded, encoder) = block_of(1000);
-        for (block, first, count) in [(0, 70, 0), (0, 60, 8), (0, ID_LIMIT, 1), (0, u32::MAX, 9), (1, 70, 1)] {
+        for (block, first, count) in [(0, 70, 0), (0, 60, 8), (0, ID_LIMIT, 1), (0, u32::MAX, 9), (1, 70, 1)]
+        {
             let run = Run { block, first, count };
             assert_eq!(encoder.repair(run), None);
             assert_eq!(decode(geometry, block, &[(run, padded.slice(..count as usize * 16))]), None);

@@ -35,7 +35,12 @@ impl VerifiedBlock {
     }
 
     pub(crate) fn read(blocks: &dyn Blocks, geometry: Geometry, number: u32) -> Result<Self, String> {
-        Ok(Self { geometry, number, padded: symbols::pad(geometry, blocks.read_block(number)?), encoder: None })
+        Ok(Self {
+            geometry,
+            number,
+            padded: symbols::pad(geometry, blocks.read_block(number)?),
+            encoder: None,
+        })
     }
 
     /// The block's number.

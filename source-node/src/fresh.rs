@@ -24,7 +24,8 @@ impl FreshSymbols {
 
     /// Hands out up to `count` symbols from the first of `blocks` that has any.
     pub fn grant(&mut self, blocks: Range<u32>, count: u32) -> Option<Run> {
-        let block = self.blocks_left.first_from(blocks.start).filter(|&block| block < blocks.end && count > 0)?;
+        let block =
+            self.blocks_left.first_from(blocks.start).filter(|&block| block < blocks.end && count > 0)?;
         let symbols = self.geometry.symbols(block);
         let run = Run::new(block, self.cursors.remove(&block).unwrap_or(0)..symbols).take(count);
         if run.ids().end < symbols {

@@ -91,7 +91,8 @@ impl Minter {
             return None;
         }
         let room = footprint(geometry.block_len(run.block), run.is_repair(geometry));
-        let pinned = self.entries.values().filter(|entry| entry.is_pinned(now)).map(|entry| entry.block.footprint());
+        let pinned =
+            self.entries.values().filter(|entry| entry.is_pinned(now)).map(|entry| entry.block.footprint());
         let spoken_for = pinned.sum::<usize>() + self.loading.values().sum::<usize>();
         let allowed = if urgency == Urgency::Now { BUDGET } else { BUDGET / 2 };
         if spoken_for > 0 && spoken_for + room > allowed {
@@ -104,7 +105,13 @@ impl Minter {
     }
 
     /// Takes the result of a [`Load`] of `block`.
-    pub fn finish_load(&mut self, now: Instant, transfer: TransferId, block: u32, loaded: Option<VerifiedBlock>) {
+    pub fn finish_load(
+        &mut self,
+        now: Instant,
+        transfer: TransferId,
+        block: u32,
+        loaded: Option<VerifiedBlock>,
+    ) {
         if let (Some(_), Some(block)) = (self.loading.remove(&(transfer, block)), loaded) {
             self.keep(now, transfer, block, Some(now + PIN));
         }
@@ -121,7 +128,13 @@ impl Minter {
         self.loading.retain(|key, _| key.0 != transfer);
     }
 
-    fn keep(&mut self, now: Instant, transfer: TransferId, block: VerifiedBlock, pinned_until: Option<Instant>) {
+    fn keep(
+        &mut self,
+        now: Instant,
+        transfer: TransferId,
+        block: VerifiedBlock,
+        pinned_until: Option<Instant>,
+    ) {
         self.uses += 1;
         self.entries.insert((transfer, block.number()), Entry { block, last_use: self.uses, pinned_until });
         self.evict(now);
@@ -175,7 +188,8 @@ mod tests {
 
         assert!(minter.mint(TRANSFER, Run::new(2, 0..1)).is_some());
         assert!(load(&mut minter, 8, Urgency::Now).is_some());
-        let kept: Vec<u32> = (0..9).filter(|&block| minter.mint(TRANSFER, Run::new(block, 0..1)).is_some()).collect();
+        let kept: Vec<u32> =
+            (0..9).filter(|&block| minter.mint(TRANSFER, Run::new(block, 0..1)).is_some()).collect();
         assert_eq!(kept, [0, 1, 3, 4, 5, 8]);
     }
 }

@@ -20,18 +20,20 @@ pub enum Address {
 
 /// Text that is not an address.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("expected HOST, HOST:PORT or :PORT, such as 192.0.2.7:7400, [2001:db8::7]:7400 or files.example:7400")]
+#[error(
+    "expected HOST, HOST:PORT or :PORT, such as 192.0.2.7:7400, [2001:db8::7]:7400 or files.example:7400"
+)]
 pub struct AddressError;
 
 impl Address {
     /// Every interface, IPv4 and IPv6, on a port not yet chosen.
     pub const ANY: Self = Self::Ip(SocketAddr::new(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 0));
 
-    /// The port, or 0 if none was given.
-    pub fn port(&self) -> u16 {
+    /// The same host, with no port.
+    pub fn without_port(self) -> Self {
         match self {
-            Self::Ip(address) => address.port(),
-            Self::Name(_, port) => *port,
+            Self::Ip(address) => Self::Ip((address.ip(), 0).into()),
+            Self::Name(name, _) => Self::Name(name, 0),
         }
     }
 
@@ -99,7 +101,9 @@ pub fn reachable_at(bound: SocketAddr) -> Vec<SocketAddr> {
     let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
     let mut ips: Vec<IpAddr> = interfaces
         .iter()
-        .filter(|interface| interface.is_oper_up() || !interfaces.iter().any(|other| usable(other) && other.is_oper_up()))
+        .filter(|interface| {
+            interface.is_oper_up() || !interfaces.iter().any(|other| usable(other) && other.is_oper_up())
+        })
         .filter(|interface| usable(interface) && (bound.is_ipv6() || interface.ip().is_ipv4()))
         .map(if_addrs::Interface::ip)
         .collect();

@@ -91,7 +91,10 @@ impl Identity {
 
     /// The key for QUIC's stateless resets.
     pub(crate) fn reset_key(&self) -> ring::hmac::Key {
-        ring::hmac::Key::new(ring::hmac::HMAC_SHA256, &blake3::derive_key("ratecast stateless reset 1", &self.seed))
+        ring::hmac::Key::new(
+            ring::hmac::HMAC_SHA256,
+            &blake3::derive_key("ratecast stateless reset 1", &self.seed),
+        )
     }
 
     fn pair(&self) -> Ed25519KeyPair {
@@ -115,7 +118,8 @@ pub fn random<const N: usize>() -> [u8; N] {
 /// Replaces the file at `path` atomically and durably with one that only its owner can read.
 pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let staged = path.with_extension("new");
-    let mut file = fs::OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&staged)?;
+    let mut file =
+        fs::OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&staged)?;
     file.write_all(bytes)?;
     file.sync_all()?;
     fs::rename(&staged, path)?;
@@ -128,7 +132,10 @@ pub(crate) fn write_tagged(path: &Path, tag: &[u8], value: &impl Serialize) -> R
         .map_err(|error| KeyError::Io(path.into(), error))
 }
 
-pub(crate) fn read_tagged<T: serde::de::DeserializeOwned>(path: &Path, tag: &[u8]) -> Result<Option<T>, KeyError> {
+pub(crate) fn read_tagged<T: serde::de::DeserializeOwned>(
+    path: &Path,
+    tag: &[u8],
+) -> Result<Option<T>, KeyError> {
     match fs::read(path) {
         Ok(bytes) => {
             let value = bytes.strip_prefix(tag).and_then(|body| ratecast_proto::codec::decode(body).ok());

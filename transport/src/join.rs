@@ -51,7 +51,11 @@ impl JoinError {
 }
 
 /// Makes one attempt, with the ticket's names resolved anew. The secret is sent only to the ticket's key.
-pub async fn join(endpoint: &Endpoint, ticket: &Ticket, profile: Profile) -> Result<(Channel, Voucher), JoinError> {
+pub async fn join(
+    endpoint: &Endpoint,
+    ticket: &Ticket,
+    profile: Profile,
+) -> Result<(Channel, Voucher), JoinError> {
     let (mut addresses, mut cause) = (Vec::new(), None);
     for address in &ticket.addresses {
         match address.resolve().await {
@@ -59,7 +63,10 @@ pub async fn join(endpoint: &Endpoint, ticket: &Ticket, profile: Profile) -> Res
             Err(error) => cause = Some(error.to_string()),
         }
     }
-    let mut channel = match endpoint.dial(&addresses, Liveness::Control, |key| *key == ticket.coordinator).await {
+    let mut channel = match endpoint
+        .dial(&addresses, Liveness::Control, |key| *key == ticket.coordinator)
+        .await
+    {
         Ok(channel) => channel,
         Err(DialError::WrongKey(address)) => return Err(JoinError::WrongCoordinator(address)),
         Err(error) => return Err(JoinError::unreachable(ticket, cause.unwrap_or_else(|| error.to_string()))),

@@ -48,7 +48,9 @@ pub struct Ticket {
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TicketError {
     /// It does not start as one.
-    #[error("this is not a ticket: a ticket starts with `rc1`, and `ratecast ticket` or `ratecast send` prints one")]
+    #[error(
+        "this is not a ticket: a ticket starts with `rc1`, and `ratecast ticket` or `ratecast send` prints one"
+    )]
     NotATicket,
     /// It has another format version.
     #[error("this ticket is from a newer ratecast: upgrade this one")]
@@ -63,7 +65,9 @@ impl Ticket {
     pub fn default_listen(&self) -> Address {
         let loopback = |address: &Address| matches!(address, Address::Ip(ip) if ip.ip().is_loopback());
         match self.addresses.first() {
-            Some(Address::Ip(first)) if self.addresses.iter().all(loopback) => Address::Ip((first.ip(), 0).into()),
+            Some(Address::Ip(first)) if self.addresses.iter().all(loopback) => {
+                Address::Ip((first.ip(), 0).into())
+            }
             _ => Address::ANY,
         }
     }
@@ -89,7 +93,8 @@ impl FromStr for Ticket {
             let newer = versioned.starts_with(|c| ('2'..='9').contains(&c));
             return Err(if newer { TicketError::Newer } else { TicketError::NotATicket });
         };
-        let bytes = BASE32_NOPAD.decode(body.to_ascii_uppercase().as_bytes()).map_err(|_| TicketError::Damaged)?;
+        let bytes =
+            BASE32_NOPAD.decode(body.to_ascii_uppercase().as_bytes()).map_err(|_| TicketError::Damaged)?;
         let (bytes, _) = bytes
             .split_last_chunk::<CHECKSUM_LEN>()
             .filter(|(bytes, sum)| checksum(bytes) == **sum)

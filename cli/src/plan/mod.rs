@@ -98,6 +98,16 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     print(|out| write(out, &scenario, &plan))
 }
 
+/// Prints what `ratecast plan` would for `scenario`, which must give every uplink.
+pub(crate) fn show(scenario: &Scenario, policy: Policy, as_json: bool) -> anyhow::Result<()> {
+    let plan = Plan {
+        policy,
+        forecast: forecast_with_joins(policy, &snapshot(scenario, false), &[])?,
+        chunks: None,
+    };
+    print(|out| if as_json { json::plan(out, scenario, &plan) } else { table::plan(out, scenario, &plan) })
+}
+
 fn parse_join(text: &str) -> Result<(String, f64), String> {
     let parts = text.rsplit_once('=').and_then(|(name, seconds)| {
         let seconds = seconds.trim().trim_end_matches('s').parse().ok()?;

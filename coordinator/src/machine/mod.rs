@@ -12,7 +12,9 @@ use std::{
 
 use ratecast_proto::{
     NodeId, TransferId,
-    control::{Change, Kind, MAX_ADDRESSES, MAX_NAME_LEN, MAX_WEIGHT, Profile, Report, ToCoordinator, ToNode},
+    control::{
+        Change, Kind, MAX_ADDRESSES, MAX_NAME_LEN, MAX_WEIGHT, Profile, Report, ToCoordinator, ToNode,
+    },
     status::{Status, TransferStatus},
 };
 use ratecast_transport::Role;
@@ -74,14 +76,19 @@ impl Coordinator {
     /// A coordinator that goes on from `saved`, which is `downtime` old. Transfer ids count up from `first_id`,
     /// which should be random, so that they differ from those of an earlier run.
     pub fn new(now: Instant, first_id: u32, saved: Saved, downtime: Duration) -> Self {
-        let transfers = saved.transfers.into_iter().map(|saved| (saved.id, Transfer::restore(now, saved, downtime)));
+        let transfers =
+            saved.transfers.into_iter().map(|saved| (saved.id, Transfer::restore(now, saved, downtime)));
         Self {
             now,
             swarm: Swarm::default(),
             transfers: transfers.collect(),
             queued: Vec::new(),
             ended: VecDeque::new(),
-            changes: saved.changes.into_iter().map(|(node, incarnation, change)| (node, (incarnation, change))).collect(),
+            changes: saved
+                .changes
+                .into_iter()
+                .map(|(node, incarnation, change)| (node, (incarnation, change)))
+                .collect(),
             next_id: first_id,
             outputs: VecDeque::new(),
             unsaved: false,
@@ -90,22 +97,35 @@ impl Coordinator {
     }
 
     /// Admits a node whose ticket has `role`, in place of any earlier connection of it.
-    pub fn handle_join(&mut self, now: Instant, id: NodeId, role: Role, profile: Profile, address: SocketAddr) -> Result<(), Refusal> {
+    pub fn handle_join(
+        &mut self,
+        now: Instant,
+        id: NodeId,
+        role: Role,
+        profile: Profile,
+        address: SocketAddr,
+    ) -> Result<(), Refusal> {
         check_profile(role, &profile)?;
         if self.swarm.members.len() >= MAX_NODES && !self.swarm.members.contains_key(&id) {
             return Err(Refusal::Full);
         }
-        let corrupt = self.swarm.members.get(&id).is_some_and(|old| old.corrupt && old.profile.incarnation == profile.incarnation);
+        let corrupt = self
+            .swarm
+            .members
+            .get(&id)
+            .is_some_and(|old| old.corrupt && old.profile.incarnation == profile.incarnation);
         self.handle_leave(now, id);
 
         let mut member = Member::new(profile, role, address);
         member.corrupt = corrupt;
-        self.changes.retain(|&node, (incarnation, _)| node != id || *incarnation == member.profile.incarnation);
+        self.changes
+            .retain(|&node, (incarnation, _)| node != id || *incarnation == member.profile.incarnation);
         if let Some(&(_, change)) = self.changes.get(&id) {
             member.apply(change);
             self.outputs.push_back(Output::Send(id, ToNode::Caps(member.profile.caps)));
         }
-        let joined = member.stay().map(|_| Event::Joined { node: id, name: member.profile.name.clone(), address });
+        let joined =
+            member.stay().map(|_| Event::Joined { node: id, name: member.profile.name.clone(), address });
         self.swarm.members.insert(id, member);
         if let Some(event) = joined {
             self.outputs.push_back(Output::Event(event));
@@ -118,7 +138,12 @@ impl Coordinator {
     pub fn handle_leave(&mut self, now: Instant, id: NodeId) {
         self.now = now;
         let Some(member) = self.swarm.remove(id) else { return };
-        for (&other, _) in self.swarm.members.iter_mut().filter_map(|(other, m)| m.contacts.remove(&id).then_some((other, m))) {
+        for (&other, _) in self
+            .swarm
+            .members
+            .iter_mut()
+            .filter_map(|(other, m)| m.contacts.remove(&id).then_some((other, m)))
+        {
             self.outputs.push_back(Output::Send(other, ToNode::Contacts(vec![(id, Vec::new())])));
         }
         self.queued.retain(|offer| offer.source != id);
@@ -138,12 +163,15 @@ impl Coordinator {
             ToCoordinator::Unreachable(other) | ToCoordinator::Reachable(other) => {
                 let reachable = matches!(message, ToCoordinator::Reachable(_));
                 if self.swarm.set_reachable(from, other, reachable) {
-                    let cause = format!("{name} {} a link", if reachable { "regained" } else { "cannot open" });
+                    let cause =
+                        format!("{name} {} a link", if reachable { "regained" } else { "cannot open" });
                     self.each_transfer(|transfer, cx| transfer.handle_changed(cx, from, &cause));
                 }
             }
             ToCoordinator::Corrupt(node) => self.handle_corrupt(node, name),
-            ToCoordinator::Status => self.outputs.push_back(Output::Send(from, ToNode::Status(Box::new(self.status(now))))),
+            ToCoordinator::Status => {
+                self.outputs.push_back(Output::Send(from, ToNode::Status(Box::new(self.status(now)))))
+            }
             _ if !may_publish => {
                 self.handle_leave(now, from);
                 self.outputs.push_back(Output::Expel(from, Refusal::NeedsPublishTicket.to_string()));
@@ -172,7 +200,9 @@ impl Coordinator {
         self.now = now;
         self.retry_queued();
         let mut over = Vec::new();
-        self.each_transfer(|transfer, cx| over.extend(transfer.advance(cx).map(|outcome| (transfer.id, outcome))));
+        self.each_transfer(|transfer, cx| {
+            over.extend(transfer.advance(cx).map(|outcome| (transfer.id, outcome)))
+        });
         over.into_iter().for_each(|(id, outcome)| self.end(id, outcome));
 
         if self.unsaved && now >= self.next_save {
@@ -206,7 +236,11 @@ impl Coordinator {
     pub fn save(&self, now: Instant) -> Saved {
         Saved {
             transfers: self.transfers.values().filter_map(|transfer| transfer.save(now)).collect(),
-            changes: self.changes.iter().map(|(&node, &(incarnation, change))| (node, incarnation, change)).collect(),
+            changes: self
+                .changes
+                .iter()
+                .map(|(&node, &(incarnation, change))| (node, incarnation, change))
+                .collect(),
         }
     }
 
@@ -215,7 +249,10 @@ impl Coordinator {
         for (id, progress) in report.transfers {
             if self.with_transfer(id, |transfer, cx| transfer.handle_progress(cx, from, progress)).is_none() {
                 let ended = self.ended.iter().find(|ended| ended.id == id.to_string());
-                let reason = ended.map_or(Some("the coordinator no longer knows the transfer".into()), |ended| ended.error.clone());
+                let reason = ended
+                    .map_or(Some("the coordinator no longer knows the transfer".into()), |ended| {
+                        ended.error.clone()
+                    });
                 self.outputs.push_back(Output::Send(from, ToNode::End(id, reason)));
             }
         }
@@ -223,12 +260,16 @@ impl Coordinator {
     }
 
     fn handle_corrupt(&mut self, node: NodeId, reported_by: String) {
-        let Some(member) = self.swarm.members.get_mut(&node).filter(|member| member.stay().is_some() && !member.corrupt) else {
+        let Some(member) =
+            self.swarm.members.get_mut(&node).filter(|member| member.stay().is_some() && !member.corrupt)
+        else {
             return;
         };
         member.corrupt = true;
         let name = member.profile.name.clone();
-        self.each_transfer(|transfer, cx| transfer.handle_changed(cx, node, &format!("{name} sent corrupt symbols")));
+        self.each_transfer(|transfer, cx| {
+            transfer.handle_changed(cx, node, &format!("{name} sent corrupt symbols"))
+        });
         self.outputs.push_back(Output::Event(Event::Corrupt { name, reported_by }));
     }
 
@@ -240,7 +281,12 @@ impl Coordinator {
     }
 
     fn split(&mut self) -> (&mut BTreeMap<TransferId, Transfer>, Context<'_>) {
-        let cx = Context { now: self.now, swarm: &mut self.swarm, outputs: &mut self.outputs, unsaved: &mut self.unsaved };
+        let cx = Context {
+            now: self.now,
+            swarm: &mut self.swarm,
+            outputs: &mut self.outputs,
+            unsaved: &mut self.unsaved,
+        };
         (&mut self.transfers, cx)
     }
 
@@ -249,7 +295,11 @@ impl Coordinator {
         transfers.values_mut().for_each(|transfer| action(transfer, &mut cx));
     }
 
-    fn with_transfer(&mut self, id: TransferId, action: impl FnOnce(&mut Transfer, &mut Context<'_>)) -> Option<()> {
+    fn with_transfer(
+        &mut self,
+        id: TransferId,
+        action: impl FnOnce(&mut Transfer, &mut Context<'_>),
+    ) -> Option<()> {
         let (transfers, mut cx) = self.split();
         transfers.get_mut(&id).map(|transfer| action(transfer, &mut cx))
     }
@@ -264,7 +314,8 @@ fn check_profile(role: Role, profile: &Profile) -> Result<(), Refusal> {
     if !(1..=MAX_NAME_LEN).contains(&profile.name.len()) || profile.addresses.len() > MAX_ADDRESSES {
         return Err(Refusal::BadProfile("a node has a name of 1 to 255 bytes, and 16 addresses at most"));
     }
-    check_settings(Change { weight, up: Some(profile.caps.up), down: Some(profile.caps.down) }).map_err(Refusal::BadProfile)
+    check_settings(Change { weight, up: Some(profile.caps.up), down: Some(profile.caps.down) })
+        .map_err(Refusal::BadProfile)
 }
 
 fn check_settings(change: Change) -> Result<(), &'static str> {

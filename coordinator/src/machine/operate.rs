@@ -33,7 +33,11 @@ impl Coordinator {
     /// Ends the transfer with this name or id, or the only one, and returns its name.
     pub(super) fn cancel(&mut self, which: Option<&str>) -> Result<Vec<String>, String> {
         let chosen = self.transfers.values().filter(|transfer| {
-            which.is_none_or(|which| transfer.id.to_string() == which || transfer.content.name == which.as_bytes() || transfer.name() == which)
+            which.is_none_or(|which| {
+                transfer.id.to_string() == which
+                    || transfer.content.name == which.as_bytes()
+                    || transfer.name() == which
+            })
         });
         match (&chosen.map(|transfer| (transfer.id, transfer.name())).collect::<Vec<_>>()[..], which) {
             ([(id, name)], _) => {
@@ -41,7 +45,10 @@ impl Coordinator {
                 Ok(vec![name.clone()])
             }
             ([], None) => Err("no transfer is open".into()),
-            ([], Some(which)) => Err(format!("no open transfer is called \"{}\"; `ratecast status` lists them", printable(which))),
+            ([], Some(which)) => Err(format!(
+                "no open transfer is called \"{}\"; `ratecast status` lists them",
+                printable(which)
+            )),
             (several, _) => {
                 let names: Vec<&str> = several.iter().map(|(_, name)| name.as_str()).collect();
                 Err(format!("several transfers are open; name one of {}", names.join(", ")))
@@ -54,10 +61,16 @@ impl Coordinator {
         member.apply(change);
         let (name, caps) = (member.profile.name.clone(), member.profile.caps);
         let (_, kept) = self.changes.entry(node).or_insert((member.profile.incarnation, change));
-        *kept = Change { weight: change.weight.or(kept.weight), up: change.up.or(kept.up), down: change.down.or(kept.down) };
+        *kept = Change {
+            weight: change.weight.or(kept.weight),
+            up: change.up.or(kept.up),
+            down: change.down.or(kept.down),
+        };
         self.unsaved = true;
         self.outputs.push_back(Output::Send(node, ToNode::Caps(caps)));
-        self.each_transfer(|transfer, cx| transfer.handle_changed(cx, node, &format!("new settings for {name}")));
+        self.each_transfer(|transfer, cx| {
+            transfer.handle_changed(cx, node, &format!("new settings for {name}"))
+        });
         Some(name)
     }
 }

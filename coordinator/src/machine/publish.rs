@@ -35,10 +35,15 @@ impl Coordinator {
     }
 
     pub(super) fn handle_withdraw(&mut self, source: NodeId, content: ContentId, reason: String) {
-        if self.queued.extract_if(.., |offer| offer.source == source && offer.content.id == content).count() > 0 {
+        if self.queued.extract_if(.., |offer| offer.source == source && offer.content.id == content).count()
+            > 0
+        {
             return self.decline(source, content, reason);
         }
-        let own = self.transfers.values().find(|transfer| transfer.source == Some(source) && transfer.content.id == content);
+        let own = self
+            .transfers
+            .values()
+            .find(|transfer| transfer.source == Some(source) && transfer.content.id == content);
         if let Some(id) = own.map(|transfer| transfer.id) {
             self.end(id, Err(reason));
         }
@@ -56,10 +61,15 @@ impl Coordinator {
         } else if !policy.runs_live() {
             Err(format!("the policy {policy} is for `ratecast plan` only"))
         } else if let Some(limit) = policy.max_peers().filter(|&limit| peers > limit) {
-            Err(format!("the policy {policy} plans for {limit} peers at most, and there are {peers}; use auto"))
+            Err(format!(
+                "the policy {policy} plans for {limit} peers at most, and there are {peers}; use auto"
+            ))
         } else if peers >= super::MAX_NODES {
             Err(format!("a coordinator admits {} nodes at most, the source included", super::MAX_NODES))
-        } else if content.size > Geometry::MAX_SIZE || content.manifest_len as usize > Manifest::MAX_ENCODED_LEN || content.name.len() > 255 {
+        } else if content.size > Geometry::MAX_SIZE
+            || content.manifest_len as usize > Manifest::MAX_ENCODED_LEN
+            || content.name.len() > 255
+        {
             Err("the content is past the limits on its size, its manifest or its name".into())
         } else {
             Ok(policy)
@@ -68,25 +78,37 @@ impl Coordinator {
 
     /// Two transfers of one name would race for it on every peer, so the second waits or takes over.
     fn place(&mut self, offer: Offer) {
-        if let Some(rival) = self.transfers.values().find(|transfer| transfer.content.name == offer.content.name) {
+        if let Some(rival) =
+            self.transfers.values().find(|transfer| transfer.content.name == offer.content.name)
+        {
             let (id, same) = (rival.id, rival.content == offer.content && rival.is_like(&offer.terms));
             match rival.source {
                 Some(source) if source == offer.source && same => return,
-                Some(_) if self.now < offer.made + QUEUE_PATIENCE && self.queued.len() < MAX_TRANSFERS => return self.queued.push(offer),
+                Some(_) if self.now < offer.made + QUEUE_PATIENCE && self.queued.len() < MAX_TRANSFERS => {
+                    return self.queued.push(offer);
+                }
                 Some(_) => {
                     let name = printable(&offer.content.name);
-                    let reason = format!("transfer {id} is already sending {name}; wait for it, or stop it with `ratecast cancel {id}`");
+                    let reason = format!(
+                        "transfer {id} is already sending {name}; wait for it, or stop it with `ratecast cancel {id}`"
+                    );
                     return self.decline(offer.source, offer.content.id, reason);
                 }
                 None if same => {
-                    self.with_transfer(id, |transfer, cx| transfer.attach_source(cx, offer.source, offer.terms));
+                    self.with_transfer(id, |transfer, cx| {
+                        transfer.attach_source(cx, offer.source, offer.terms)
+                    });
                     return;
                 }
                 None => self.end(id, Err("its source left, and a newer transfer has taken its name".into())),
             }
         }
         if self.transfers.len() >= MAX_TRANSFERS {
-            return self.decline(offer.source, offer.content.id, format!("the limit of {MAX_TRANSFERS} open transfers is reached"));
+            return self.decline(
+                offer.source,
+                offer.content.id,
+                format!("the limit of {MAX_TRANSFERS} open transfers is reached"),
+            );
         }
         let id = loop {
             self.next_id = self.next_id.wrapping_add(1);
@@ -94,7 +116,8 @@ impl Coordinator {
                 break TransferId(self.next_id);
             }
         };
-        self.transfers.insert(id, Transfer::new(self.now, id, offer.content, offer.terms.clone(), offer.policy));
+        self.transfers
+            .insert(id, Transfer::new(self.now, id, offer.content, offer.terms.clone(), offer.policy));
         self.with_transfer(id, |transfer, cx| transfer.attach_source(cx, offer.source, offer.terms));
     }
 

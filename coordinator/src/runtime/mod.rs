@@ -68,7 +68,7 @@ pub enum StartError {
     #[error("a coordinator is running with the state folder {}; stop it first", .0.display())]
     Locked(PathBuf),
     /// No coordinator has used the folder.
-    #[error("{0} holds no keys; start `ratecast coordinator --state-dir {0}` first", )]
+    #[error("{0} holds no keys; start `ratecast coordinator --state-dir {0}` first")]
     NoKeys(String),
 }
 
@@ -109,10 +109,20 @@ impl Server {
     /// Opens the state folder, creating keys on the first start, and binds the socket.
     pub async fn bind(config: Config) -> Result<Self, StartError> {
         let state_dir = config.state_dir.as_deref().map(StateDir::open).transpose()?;
-        let mut authority = state_dir.as_ref().map(StateDir::authority).transpose()?.flatten().unwrap_or_else(Authority::generate);
-        let (saved, downtime) = state_dir.as_ref().map(StateDir::saved).transpose()?.unwrap_or((Saved::default(), Duration::ZERO));
+        let mut authority = state_dir
+            .as_ref()
+            .map(StateDir::authority)
+            .transpose()?
+            .flatten()
+            .unwrap_or_else(Authority::generate);
+        let (saved, downtime) = state_dir
+            .as_ref()
+            .map(StateDir::saved)
+            .transpose()?
+            .unwrap_or((Saved::default(), Duration::ZERO));
 
-        let options = EndpointOptions { offload: config.offload, liveness: Liveness::Control, counter: config.counter };
+        let options =
+            EndpointOptions { offload: config.offload, liveness: Liveness::Control, counter: config.counter };
         let endpoint = Endpoint::bind(&config.listen, &authority.identity, options).await;
         let endpoint = endpoint.map_err(|error| StartError::Listen(config.listen, error))?;
         let bound = endpoint.local_address();
@@ -184,7 +194,9 @@ impl Server {
         let current = |id, serial| self.sessions.get(&id).is_some_and(|session| session.serial == serial);
         match input {
             Input::Applied(applicant) => self.admit(now, *applicant),
-            Input::Message(id, serial, message) if current(id, serial) => self.machine.handle_message(now, id, message),
+            Input::Message(id, serial, message) if current(id, serial) => {
+                self.machine.handle_message(now, id, message)
+            }
             Input::Closed(id, serial) if current(id, serial) => {
                 self.sessions.remove(&id);
                 self.machine.handle_leave(now, id);
@@ -200,7 +212,11 @@ impl Server {
         let (id, name) = (key.id(), printable(&hello.profile.name));
         let admitted = match self.authority.role_of(&hello.secret) {
             None => Err(Refusal::WrongSecret),
-            Some(_) if self.sessions.get(&id).is_some_and(|session| session.connection.remote_key() != key) => Err(Refusal::IdTaken),
+            Some(_)
+                if self.sessions.get(&id).is_some_and(|session| session.connection.remote_key() != key) =>
+            {
+                Err(Refusal::IdTaken)
+            }
             Some(role) => self.machine.handle_join(now, id, role, hello.profile, address),
         };
         if let Err(refusal) = admitted {
@@ -212,22 +228,30 @@ impl Server {
         let (session, task) = Session::start(channel, voucher, self.serial, self.inputs.0.clone());
         self.tasks.spawn(task);
         if let Some(old) = self.sessions.insert(id, session) {
-            old.connection.refuse("another process has joined with this node's key; give each its own --out folder");
+            old.connection
+                .refuse("another process has joined with this node's key; give each its own --out folder");
         }
     }
 
     fn perform(&mut self, output: Output, on_event: &mut impl FnMut(Event)) {
         match output {
-            Output::Send(id, message) => self.sessions.get(&id).into_iter().for_each(|session| session.send(message.clone())),
+            Output::Send(id, message) => {
+                self.sessions.get(&id).into_iter().for_each(|session| session.send(message.clone()))
+            }
             Output::Expel(id, reason) => {
                 if let Some(session) = self.sessions.remove(&id) {
-                    tracing::warn!("refused a request from {}: {reason}", session.connection.remote_address());
+                    tracing::warn!(
+                        "refused a request from {}: {reason}",
+                        session.connection.remote_address()
+                    );
                     session.connection.refuse(&reason);
                 }
             }
             Output::Work(work) => {
                 let inputs = self.inputs.0.clone();
-                tokio::task::spawn_blocking(move || inputs.blocking_send(Input::Worked(Box::new(work.run()))).is_ok());
+                tokio::task::spawn_blocking(move || {
+                    inputs.blocking_send(Input::Worked(Box::new(work.run()))).is_ok()
+                });
             }
             Output::Save(saved) => self.state_dir.iter().for_each(|dir| dir.keep(saved.clone())),
             Output::Event(event) => on_event(event),

@@ -26,7 +26,9 @@ pub(super) struct Session {
 pub(super) async fn greet(incoming: Incoming, inputs: mpsc::Sender<Input>) {
     let address = incoming.remote_address();
     match incoming.open().await {
-        Ok((channel, hello)) => drop(inputs.send(Input::Applied(Box::new(Applicant { channel, hello }))).await),
+        Ok((channel, hello)) => {
+            drop(inputs.send(Input::Applied(Box::new(Applicant { channel, hello }))).await)
+        }
         // A caller that tries several addresses drops all but one of its connections.
         Err(ChannelError::Closed | ChannelError::Silent | ChannelError::Lost(_)) => {}
         Err(error) => tracing::warn!("no admission for {address}: {error}"),
@@ -35,7 +37,12 @@ pub(super) async fn greet(incoming: Incoming, inputs: mpsc::Sender<Input>) {
 
 impl Session {
     /// The session, and the task that serves it.
-    pub(super) fn start(mut channel: Channel, voucher: Voucher, serial: u64, inputs: mpsc::Sender<Input>) -> (Self, impl Future<Output = ()>) {
+    pub(super) fn start(
+        mut channel: Channel,
+        voucher: Voucher,
+        serial: u64,
+        inputs: mpsc::Sender<Input>,
+    ) -> (Self, impl Future<Output = ()>) {
         let (queue, mut queued) = mpsc::channel(QUEUE_LEN);
         let session = Self { serial, connection: channel.connection.clone(), queue };
         let task = async move {
@@ -57,7 +64,8 @@ impl Session {
                 writer.finish().await;
                 Ok(())
             };
-            let ended: Result<(), ChannelError> = tokio::select! { ended = read => ended, ended = write => ended };
+            let ended: Result<(), ChannelError> =
+                tokio::select! { ended = read => ended, ended = write => ended };
             let error = ended.err().unwrap_or(ChannelError::Closed);
             if let ChannelError::Malformed(_) = error {
                 tracing::warn!("disconnected {}: {error}", connection.remote_address());

@@ -33,7 +33,8 @@ pub fn read_ticket(dir: &Path, role: Role) -> Result<Ticket, StartError> {
 pub fn replace_keys(dir: &Path) -> Result<(), StartError> {
     let addresses = read_authority(dir)?.addresses;
     let _lock = lock(dir)?;
-    write_private(&dir.join(STATE), &Saved::default().encode()).map_err(|error| StartError::Io(dir.into(), error))?;
+    write_private(&dir.join(STATE), &Saved::default().encode())
+        .map_err(|error| StartError::Io(dir.into(), error))?;
     let mut authority = Authority::generate();
     authority.addresses = addresses;
     Ok(authority.save(&dir.join(KEYS))?)
@@ -54,10 +55,19 @@ fn lock(dir: &Path) -> Result<File, StartError> {
 
 impl StateDir {
     pub(super) fn open(path: &Path) -> Result<Self, StartError> {
-        fs::DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(|error| StartError::Io(path.into(), error))?;
+        fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(path)
+            .map_err(|error| StartError::Io(path.into(), error))?;
         let _lock = lock(path)?;
         let (latest, changes) = watch::channel(Saved::default());
-        Ok(Self { path: path.into(), latest, writer: tokio::spawn(write_changes(path.join(STATE), changes)), _lock })
+        Ok(Self {
+            path: path.into(),
+            latest,
+            writer: tokio::spawn(write_changes(path.join(STATE), changes)),
+            _lock,
+        })
     }
 
     pub(super) fn authority(&self) -> Result<Option<Authority>, StartError> {
@@ -71,9 +81,13 @@ impl StateDir {
     /// The saved state, and its age.
     pub(super) fn saved(&self) -> Result<(Saved, Duration), StartError> {
         let path = self.path.join(STATE);
-        let age = fs::metadata(&path).and_then(|file| file.modified()).ok().and_then(|time| time.elapsed().ok());
+        let age =
+            fs::metadata(&path).and_then(|file| file.modified()).ok().and_then(|time| time.elapsed().ok());
         match fs::read(&path) {
-            Ok(bytes) => Ok((Saved::decode(&bytes).map_err(|error| StartError::State(path, error))?, age.unwrap_or_default())),
+            Ok(bytes) => Ok((
+                Saved::decode(&bytes).map_err(|error| StartError::State(path, error))?,
+                age.unwrap_or_default(),
+            )),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Default::default()),
             Err(error) => Err(StartError::Io(path, error)),
         }
@@ -96,7 +110,10 @@ async fn write_changes(path: PathBuf, mut changes: watch::Receiver<Saved>) {
     while changes.changed().await.is_ok() {
         let (bytes, target) = (changes.borrow_and_update().encode(), path.clone());
         if let Ok(Err(error)) = tokio::task::spawn_blocking(move || write_private(&target, &bytes)).await {
-            tracing::warn!("cannot write {}, so a restart would forget the open transfers: {error}", path.display());
+            tracing::warn!(
+                "cannot write {}, so a restart would forget the open transfers: {error}",
+                path.display()
+            );
         }
     }
 }

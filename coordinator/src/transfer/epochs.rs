@@ -118,7 +118,8 @@ impl Epochs {
     }
 
     pub(super) fn first_outlook_pending(&self) -> bool {
-        let quick = self.current.as_ref().is_none_or(|epoch| epoch.cast.snapshot.peers.len() <= QUICK_OUTLOOK_PEERS);
+        let quick =
+            self.current.as_ref().is_none_or(|epoch| epoch.cast.snapshot.peers.len() <= QUICK_OUTLOOK_PEERS);
         self.planned.is_none() && self.foreseeing.is_some() && quick
     }
 
@@ -142,15 +143,18 @@ impl Transfer {
         let (Some(epoch), Some(member)) = (&self.epochs.current, cx.swarm.members.get(&node)) else { return };
         let assumed = &epoch.cast.snapshot;
         let drifted = |assumed: f64, now: f64| assumed.max(now) > (1.0 + DRIFT) * assumed.min(now);
-        let moved = match assumed.peers.binary_search_by_key(&node.0, |live| live.id).map(|at| assumed.peers[at]) {
-            Ok(live) => {
-                let peer = self.capacities(cx.swarm, node, 0.0);
-                drifted(live.peer.uplink, peer.uplink) || (live.remaining > 0.0 && drifted(live.peer.downlink, peer.downlink))
-            }
-            Err(_) => self.source == Some(node) && drifted(assumed.source_uplink, member.uplink(None)),
-        };
+        let moved =
+            match assumed.peers.binary_search_by_key(&node.0, |live| live.id).map(|at| assumed.peers[at]) {
+                Ok(live) => {
+                    let peer = self.capacities(cx.swarm, node, 0.0);
+                    drifted(live.peer.uplink, peer.uplink)
+                        || (live.remaining > 0.0 && drifted(live.peer.downlink, peer.downlink))
+                }
+                Err(_) => self.source == Some(node) && drifted(assumed.source_uplink, member.uplink(None)),
+            };
         if moved && !epoch.edges.is_empty() {
-            let spacing = if self.elapsed(cx.now) < SETTLING { ESTIMATE_SPACING.0 } else { ESTIMATE_SPACING.1 };
+            let spacing =
+                if self.elapsed(cx.now) < SETTLING { ESTIMATE_SPACING.0 } else { ESTIMATE_SPACING.1 };
             let cause = format!("new estimate of {}'s link", member.profile.name);
             (self.epochs.whole_stale, self.epochs.outlook_stale) = (true, true);
             self.epochs.want_at((cx.now + 5 * GATHER).max(self.epochs.last + spacing), cause);
@@ -168,7 +172,8 @@ impl Transfer {
                 let since = epochs.foreseeing.take().unwrap_or(cx.now);
                 epochs.next_outlook = since + OUTLOOK_SPACING.max(20 * (cx.now - since));
                 let at = |seconds: f64| since.checked_add(Duration::try_from_secs_f64(seconds).ok()?);
-                epochs.finishes = remaining.into_iter().filter_map(|(node, seconds)| Some((node, at(seconds)?))).collect();
+                epochs.finishes =
+                    remaining.into_iter().filter_map(|(node, seconds)| Some((node, at(seconds)?))).collect();
                 epochs.planned = whole.or(epochs.planned.take());
                 epochs.offered = strategy;
                 self.told.1 = true;
@@ -181,7 +186,8 @@ impl Transfer {
     }
 
     pub(super) fn plan_if_due(&mut self, cx: &mut Context<'_>) {
-        let everyone_is_back = || self.source.is_some() && self.roster.values().all(|part| part.presence == Presence::Here);
+        let everyone_is_back =
+            || self.source.is_some() && self.roster.values().all(|part| part.presence == Presence::Here);
         if self.epochs.held_until.is_some_and(|until| until <= cx.now || everyone_is_back()) {
             self.epochs.held_until = None;
         }
@@ -191,34 +197,47 @@ impl Transfer {
             self.epochs.want_at(cx.now, "a better schedule was found".into());
         }
 
-        let mut start = |task| cx.outputs.push_back(Output::Work(Work { transfer: self.id, policy: self.policy, task }));
+        let mut start =
+            |task| cx.outputs.push_back(Output::Work(Work { transfer: self.id, policy: self.policy, task }));
         if self.allocation_due().is_some_and(|due| due <= cx.now)
-            && let (Some(replanner), Some((_, cause))) = (self.epochs.replanner.take(), self.epochs.wanted.take())
+            && let (Some(replanner), Some((_, cause))) =
+                (self.epochs.replanner.take(), self.epochs.wanted.take())
         {
             self.epochs.cause = cause;
-            let cast = Cast { snapshot: self.snapshot(cx.swarm), source: self.source, dead_edges: cx.swarm.dead_edges().clone() };
+            let cast = Cast {
+                snapshot: self.snapshot(cx.swarm),
+                source: self.source,
+                dead_edges: cx.swarm.dead_edges().clone(),
+            };
             start(Task::Allocate(replanner, cast));
         }
         if self.outlook_due().is_some_and(|due| due <= cx.now) {
             // A forecast of the whole from a guess at the source's uplink would be fiction.
-            let known = self.source.and_then(|source| cx.swarm.members.get(&source)?.known_uplink()).is_some();
+            let known =
+                self.source.and_then(|source| cx.swarm.members.get(&source)?.known_uplink()).is_some();
             let whole = (self.epochs.whole_stale && known).then(|| self.whole(cx.swarm));
             start(Task::Foresee { present: self.snapshot(cx.swarm), whole });
-            (self.epochs.foreseeing, self.epochs.outlook_stale, self.epochs.whole_stale) = (Some(cx.now), false, false);
+            (self.epochs.foreseeing, self.epochs.outlook_stale, self.epochs.whole_stale) =
+                (Some(cx.now), false, false);
         }
     }
 
     fn allocation_due(&self) -> Option<Instant> {
         let epochs = &self.epochs;
         let (wanted, _) = epochs.wanted.as_ref().filter(|_| epochs.replanner.is_some())?;
-        let spacing = if epochs.number == 0 { Duration::ZERO } else { SPACING.0 + SPACING.1 * self.roster.len() as u32 };
+        let spacing = if epochs.number == 0 {
+            Duration::ZERO
+        } else {
+            SPACING.0 + SPACING.1 * self.roster.len() as u32
+        };
         Some(epochs.held_until.unwrap_or(*wanted).max(epochs.last + spacing))
     }
 
     /// Not before the first allocation is out, so that no search delays the start.
     fn outlook_due(&self) -> Option<Instant> {
         let epochs = &self.epochs;
-        (epochs.outlook_stale && epochs.foreseeing.is_none() && epochs.current.is_some()).then_some(epochs.next_outlook)
+        (epochs.outlook_stale && epochs.foreseeing.is_none() && epochs.current.is_some())
+            .then_some(epochs.next_outlook)
     }
 
     /// Once nobody is waited for, a standing transfer completes its helpers' copies too.
@@ -227,9 +246,12 @@ impl Transfer {
     }
 
     fn capacities(&self, swarm: &Swarm, node: NodeId, weight: f64) -> Peer {
-        let source_uplink = self.source.and_then(|source| swarm.members.get(&source)).map(|source| source.uplink(None));
+        let source_uplink =
+            self.source.and_then(|source| swarm.members.get(&source)).map(|source| source.uplink(None));
         match swarm.members.get(&node) {
-            Some(member) => Peer { uplink: member.uplink(source_uplink), downlink: member.downlink(), weight },
+            Some(member) => {
+                Peer { uplink: member.uplink(source_uplink), downlink: member.downlink(), weight }
+            }
             None => Peer { uplink: 0.0, downlink: f64::INFINITY, weight },
         }
     }
@@ -238,23 +260,35 @@ impl Transfer {
         let (size, helpers_receive) = (self.content.size.max(1) as f64, self.helpers_receive());
         let peers = self.roster.iter().filter(|(_, part)| part.takes_part()).map(|(&node, part)| LivePeer {
             id: node.0,
-            peer: self.capacities(swarm, node, if helpers_receive && part.record.selected { 1.0 } else { part.weight() }),
+            peer: self.capacities(
+                swarm,
+                node,
+                if helpers_receive && part.record.selected { 1.0 } else { part.weight() },
+            ),
             remaining: if part.holds_all() { 0.0 } else { (1.0 - part.held_bytes as f64 / size).max(1e-4) },
             leaves: swarm.members.get(&node).and_then(|member| member.stay()) == Some(Stay::UntilOwnDone),
         });
         let source = self.source.and_then(|source| swarm.members.get(&source));
-        Snapshot { source_uplink: source.map_or(0.0, |source| source.uplink(None)), bits: 8.0 * size, peers: peers.collect() }
+        Snapshot {
+            source_uplink: source.map_or(0.0, |source| source.uplink(None)),
+            bits: 8.0 * size,
+            peers: peers.collect(),
+        }
     }
 
     /// The transfer from its start, with each peer's joining time. Peers that have left keep their last links.
     fn whole(&self, swarm: &Swarm) -> (Snapshot, Vec<f64>) {
         let mut snapshot = self.snapshot(swarm);
-        for (node, part) in self.roster.iter().filter(|(_, part)| !part.takes_part() && part.record.took.is_some()) {
+        for (node, part) in
+            self.roster.iter().filter(|(_, part)| !part.takes_part() && part.record.took.is_some())
+        {
             let peer = part.last_links.unwrap_or(self.capacities(swarm, *node, part.weight()));
             snapshot.peers.push(LivePeer { id: node.0, peer, remaining: 1.0, leaves: true });
         }
         snapshot.peers.iter_mut().for_each(|live| live.remaining = 1.0);
-        let joined = |live: &LivePeer| self.roster.get(&NodeId(live.id)).map_or(0.0, |part| part.record.joined.as_secs_f64());
+        let joined = |live: &LivePeer| {
+            self.roster.get(&NodeId(live.id)).map_or(0.0, |part| part.record.joined.as_secs_f64())
+        };
         let joins = snapshot.peers.iter().map(joined).collect();
         (snapshot, joins)
     }
@@ -279,9 +313,11 @@ impl Transfer {
             edges.entry(from).or_default().entry(to).or_insert(blank(to)).out_kbits = kbits;
             edges.entry(to).or_default().entry(from).or_insert(blank(from)).in_kbits = kbits;
         }
-        let present = self.roster.iter().filter(|(_, part)| part.presence == Presence::Here).map(|(&node, _)| node);
+        let present =
+            self.roster.iter().filter(|(_, part)| part.presence == Presence::Here).map(|(&node, _)| node);
         for node in self.source.into_iter().chain(present).collect::<Vec<_>>() {
-            let plan = self.plan_for(&epoch, node, edges.remove(&node).unwrap_or_default().into_values().collect());
+            let plan =
+                self.plan_for(&epoch, node, edges.remove(&node).unwrap_or_default().into_values().collect());
             self.push(cx, node, plan);
         }
         self.epochs.current = Some(epoch);
@@ -303,7 +339,11 @@ impl Transfer {
             source_symbols_only: self.policy.source_symbols_only(),
             quantum: epoch.quantum,
             edges,
-            fallbacks: if part.is_none_or(Part::holds_all) { Vec::new() } else { self.fallbacks(&epoch.cast, node) },
+            fallbacks: if part.is_none_or(Part::holds_all) {
+                Vec::new()
+            } else {
+                self.fallbacks(&epoch.cast, node)
+            },
         }
     }
 
@@ -312,9 +352,12 @@ impl Transfer {
         let peers = &cast.snapshot.peers;
         let place = peers.binary_search_by_key(&node.0, |live| live.id).unwrap_or(0);
         let uploads = |at: &usize| peers[*at].peer.uplink > 0.0;
-        let parent = (place / 2).checked_sub(1).filter(|_| self.content.manifest_len > LARGE_MANIFEST).filter(uploads);
-        let holders = cast.holders().map(|(holder, _)| holder).filter(|&holder| cast.can_link(holder, node)).take(2);
-        let next = (1..peers.len()).map(|step| (place + step) % peers.len()).filter(uploads).map(|at| cast.node(at));
+        let parent =
+            (place / 2).checked_sub(1).filter(|_| self.content.manifest_len > LARGE_MANIFEST).filter(uploads);
+        let holders =
+            cast.holders().map(|(holder, _)| holder).filter(|&holder| cast.can_link(holder, node)).take(2);
+        let next =
+            (1..peers.len()).map(|step| (place + step) % peers.len()).filter(uploads).map(|at| cast.node(at));
         let others = holders.chain(next.filter(|&other| cast.can_link(other, node)).take(2));
         let all = parent.map(|at| cast.node(at)).into_iter().chain(self.source).chain(others);
         all.filter(|&other| cast.can_link(other, node)).collect()

@@ -93,7 +93,10 @@ impl Transfer {
         let policy = saved.terms.policy.parse().unwrap_or_default();
         let mut transfer = Self::new(now, saved.id, saved.content, saved.terms, policy);
         transfer.clock = Some((now, saved.elapsed.saturating_add(downtime)));
-        let parts = saved.roster.into_iter().map(|(node, record)| (node, Part::new(now, record, Presence::GoneSince(now))));
+        let parts = saved
+            .roster
+            .into_iter()
+            .map(|(node, record)| (node, Part::new(now, record, Presence::GoneSince(now))));
         transfer.roster = parts.collect();
         transfer.epochs.resume(now + REUNION, saved.epoch);
         transfer
@@ -121,7 +124,8 @@ impl Transfer {
     }
 
     pub(crate) fn includes(&self, node: NodeId) -> bool {
-        self.source == Some(node) || self.roster.get(&node).is_some_and(|part| part.presence == Presence::Here)
+        self.source == Some(node)
+            || self.roster.get(&node).is_some_and(|part| part.presence == Presence::Here)
     }
 
     pub(crate) fn attach_source(&mut self, cx: &mut Context<'_>, source: NodeId, terms: Terms) {
@@ -165,10 +169,17 @@ impl Transfer {
 
     pub(crate) fn handle_progress(&mut self, cx: &mut Context<'_>, node: NodeId, progress: Progress) {
         let (elapsed, name) = (self.elapsed(cx.now), self.name());
-        let Some(part) = self.roster.get_mut(&node).filter(|part| part.presence == Presence::Here) else { return };
+        let Some(part) = self.roster.get_mut(&node).filter(|part| part.presence == Presence::Here) else {
+            return;
+        };
         let before = (part.holds_all(), part.takes_part(), part.record.verdict.is_some());
         if let Some(took) = part.record_progress(cx.now, elapsed, progress) {
-            cx.emit(Event::Complete { transfer: self.id, name, peer: part.record.name.clone(), seconds: took.as_secs_f64() });
+            cx.emit(Event::Complete {
+                transfer: self.id,
+                name,
+                peer: part.record.name.clone(),
+                seconds: took.as_secs_f64(),
+            });
         }
         self.told.1 = true;
         if before == (part.holds_all(), part.takes_part(), part.record.verdict.is_some()) {
@@ -199,7 +210,9 @@ impl Transfer {
             }
             self.plan_if_due(cx);
         }
-        if let Some(source) = self.source.filter(|_| self.progress_due(cx.now).is_some_and(|due| due <= cx.now)) {
+        if let Some(source) =
+            self.source.filter(|_| self.progress_due(cx.now).is_some_and(|due| due <= cx.now))
+        {
             self.told = (Some(cx.now), false);
             let status = self.status(cx.now, cx.swarm, false);
             cx.send(source, ToNode::Progress(self.content.id, Box::new(status)));
@@ -214,15 +227,22 @@ impl Transfer {
 
     /// Whether patience with some node is running out.
     pub(crate) fn is_waiting(&self) -> bool {
-        self.source.is_none() || self.awaits_anyone() || self.roster.values().any(|part| matches!(part.presence, Presence::GoneSince(_)))
+        self.source.is_none()
+            || self.awaits_anyone()
+            || self.roster.values().any(|part| matches!(part.presence, Presence::GoneSince(_)))
     }
 
     /// Tells everyone that it is over. Peers that are still waited for fail with the transfer's own reason.
-    pub(crate) fn end(mut self, cx: &mut Context<'_>, outcome: Result<(), String>) -> ratecast_proto::status::TransferStatus {
+    pub(crate) fn end(
+        mut self,
+        cx: &mut Context<'_>,
+        outcome: Result<(), String>,
+    ) -> ratecast_proto::status::TransferStatus {
         for (&node, part) in &mut self.roster {
             if let Some(reason) = outcome.as_ref().err().filter(|_| part.is_awaited()) {
                 let gone = matches!(part.presence, Presence::GoneSince(_));
-                part.record.verdict = Some(Err(if gone { format!("it vanished, and then {reason}") } else { reason.clone() }));
+                part.record.verdict =
+                    Some(Err(if gone { format!("it vanished, and then {reason}") } else { reason.clone() }));
             }
             if part.presence == Presence::Here {
                 cx.send(node, ToNode::End(self.id, part.record.verdict.clone().and_then(Result::err)));
@@ -239,7 +259,8 @@ impl Transfer {
     }
 
     fn elapsed(&self, now: Instant) -> Duration {
-        self.clock.map_or(Duration::ZERO, |(at, elapsed)| elapsed.saturating_add(now.saturating_duration_since(at)))
+        self.clock
+            .map_or(Duration::ZERO, |(at, elapsed)| elapsed.saturating_add(now.saturating_duration_since(at)))
     }
 
     fn awaits_anyone(&self) -> bool {
@@ -257,7 +278,9 @@ impl Transfer {
 
     /// Helpers count, but one peer at least must be one that is waited for.
     fn peers_missing(&self, swarm: &Swarm) -> u32 {
-        let joined = || swarm.peers().filter(|&(node, member)| member.bound_to.is_none() && self.selects(node, member));
+        let joined = || {
+            swarm.peers().filter(|&(node, member)| member.bound_to.is_none() && self.selects(node, member))
+        };
         let any_receiver = joined().any(|(_, member)| member.weight() > 0.0);
         self.terms.wait_for.saturating_sub(joined().count() as u32).max((!any_receiver).into())
     }
@@ -279,7 +302,9 @@ impl Transfer {
         let (Some(stay), selected) = (member.stay(), self.selects(node, member)) else { return };
         let known = self.roster.contains_key(&node);
         let only_once = stay != Stay::Always;
-        if (only_once && (!selected || member.bound_to.is_some_and(|id| id != self.id))) || (!known && self.roster.len() >= MAX_ROSTER) {
+        if (only_once && (!selected || member.bound_to.is_some_and(|id| id != self.id)))
+            || (!known && self.roster.len() >= MAX_ROSTER)
+        {
             return;
         }
         let record = Record {
@@ -292,7 +317,8 @@ impl Transfer {
             verdict: None,
             tally: Default::default(),
         };
-        let part = self.roster.entry(node).or_insert_with(|| Part::new(cx.now, record.clone(), Presence::Here));
+        let part =
+            self.roster.entry(node).or_insert_with(|| Part::new(cx.now, record.clone(), Presence::Here));
         part.rejoin(cx.now, record.incarnation);
         (part.record.name, part.record.weight, part.record.selected) = (record.name, record.weight, selected);
         self.epochs.want(cx.now, format!("{} joined", part.record.name));
@@ -315,7 +341,10 @@ impl Transfer {
                 && self.source.is_some_and(|source| self.epochs.is_cut_off(cx.swarm, node, source));
             let reason = match (vanished(part), cut_off) {
                 (true, _) => format!("it vanished and did not come back within {} s", patience.as_secs()),
-                (_, true) => "it can reach the coordinator but no node that has the data; check its firewall for UDP".into(),
+                (_, true) => {
+                    "it can reach the coordinator but no node that has the data; check its firewall for UDP"
+                        .into()
+                }
                 _ => continue,
             };
             part.record.verdict = Some(Err(reason));
@@ -340,7 +369,9 @@ impl Transfer {
             }
         }
         if self.terms.standing {
-            self.roster.retain(|node, part| part.presence != Presence::Released || cx.swarm.members.contains_key(node));
+            self.roster.retain(|node, part| {
+                part.presence != Presence::Released || cx.swarm.members.contains_key(node)
+            });
         }
     }
 
@@ -348,7 +379,8 @@ impl Transfer {
         if self.awaits_anyone() {
             let active = self.roster.values().map(|part| part.advanced).fold(self.source_lost, Instant::max);
             let orphaned = self.source.is_none() && now >= active + ORPHAN_PATIENCE;
-            return orphaned.then(|| Err("its source left, and the peers do not hold all of it between them".into()));
+            return orphaned
+                .then(|| Err("its source left, and the peers do not hold all of it between them".into()));
         }
         // A source that has only lost its connection is owed the result.
         let stays_open = match self.source {

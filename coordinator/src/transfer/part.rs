@@ -100,7 +100,12 @@ impl Part {
     }
 
     /// Takes a report, `elapsed` into the transfer. Returns its download time if the copy has just arrived.
-    pub(crate) fn record_progress(&mut self, now: Instant, elapsed: Duration, progress: Progress) -> Option<Duration> {
+    pub(crate) fn record_progress(
+        &mut self,
+        now: Instant,
+        elapsed: Duration,
+        progress: Progress,
+    ) -> Option<Duration> {
         let seconds = now.saturating_duration_since(self.reported).as_secs_f64();
         if seconds > 0.0 && self.stage == Stage::Receiving {
             let rate = 8.0 * progress.held_bytes.saturating_sub(self.held_bytes) as f64 / seconds;
@@ -126,7 +131,8 @@ impl Part {
             _ => {}
         }
         let delivered = matches!(self.stage, Stage::Delivered | Stage::Done | Stage::HookFailed(_));
-        (delivered && record.took.is_none()).then(|| *record.took.insert(elapsed.saturating_sub(record.joined)))
+        (delivered && record.took.is_none())
+            .then(|| *record.took.insert(elapsed.saturating_sub(record.joined)))
     }
 
     pub(crate) fn state(&self) -> PeerState {

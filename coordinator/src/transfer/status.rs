@@ -21,12 +21,15 @@ impl Transfer {
         for (&(_, to), rate) in epoch.iter().flat_map(|epoch| &epoch.edges) {
             *planned_rates.entry(to).or_default() += rate;
         }
-        let peer = |(&node, part)| self.peer_status(now, swarm, node, part, planned_rates.get(&node).copied().unwrap_or(0.0));
+        let peer = |(&node, part)| {
+            self.peer_status(now, swarm, node, part, planned_rates.get(&node).copied().unwrap_or(0.0))
+        };
         let mut peers: Vec<PeerStatus> = self.roster.iter().map(peer).collect();
         peers.sort_by_cached_key(|peer| natural_key(&peer.name));
 
         let timed = || peers.iter().filter_map(|peer| Some((peer.weight, peer.seconds?)));
-        let mean = timed().map(|(weight, seconds)| weight * seconds).sum::<f64>() / timed().map(|(weight, _)| weight).sum::<f64>();
+        let mean = timed().map(|(weight, seconds)| weight * seconds).sum::<f64>()
+            / timed().map(|(weight, _)| weight).sum::<f64>();
         let bottleneck = epoch.and_then(|epoch| epoch.bottleneck).filter(|_| self.awaits_anyone());
         TransferStatus {
             id: self.id.to_string(),
@@ -56,24 +59,40 @@ impl Transfer {
         }
     }
 
-    pub(super) fn final_status(&self, now: Instant, swarm: &Swarm, outcome: Result<(), String>) -> TransferStatus {
+    pub(super) fn final_status(
+        &self,
+        now: Instant,
+        swarm: &Swarm,
+        outcome: Result<(), String>,
+    ) -> TransferStatus {
         let mut status = self.status(now, swarm, false);
         let waited_for = || status.peers.iter().filter(|peer| peer.weight > 0.0);
         let failed = waited_for().filter(|peer| peer.state != PeerState::Done).count();
-        status.error = outcome.err().or_else(|| (failed > 0).then(|| format!("{failed} of {} peers failed", waited_for().count())));
+        status.error = outcome
+            .err()
+            .or_else(|| (failed > 0).then(|| format!("{failed} of {} peers failed", waited_for().count())));
         status.state = if status.error.is_none() { TransferState::Done } else { TransferState::Failed };
         status.history = self.epochs.history.iter().cloned().collect();
         status.peers.iter_mut().for_each(|peer| (peer.rate, peer.planned_rate) = (0, 0));
         status
     }
 
-    fn peer_status(&self, now: Instant, swarm: &Swarm, node: NodeId, part: &Part, planned_rate: f64) -> PeerStatus {
+    fn peer_status(
+        &self,
+        now: Instant,
+        swarm: &Swarm,
+        node: NodeId,
+        part: &Part,
+        planned_rate: f64,
+    ) -> PeerStatus {
         let (record, state) = (&part.record, part.state());
-        let held_bytes = if record.took.is_some() { self.content.size } else { part.held_bytes.min(self.content.size) };
+        let held_bytes =
+            if record.took.is_some() { self.content.size } else { part.held_bytes.min(self.content.size) };
         let moving = matches!(state, PeerState::Receiving | PeerState::Helping) && !part.holds_all();
         // The forecast knows when a waiting peer's turn comes. Once that has passed, only the rate is left.
         let foreseen = self.epochs.finishes.get(&node).and_then(|at| at.checked_duration_since(now));
-        let at_this_rate = Some(8.0 * (self.content.size - held_bytes) as f64 / part.rate).filter(|seconds| seconds.is_finite());
+        let at_this_rate = Some(8.0 * (self.content.size - held_bytes) as f64 / part.rate)
+            .filter(|seconds| seconds.is_finite());
         PeerStatus {
             id: node.to_string(),
             name: record.name.clone(),
@@ -84,8 +103,15 @@ impl Transfer {
             rate: if moving { part.rate as u64 } else { 0 },
             planned_rate: if part.holds_all() { 0 } else { planned_rate as u64 },
             seconds: record.took.map(|took| took.as_secs_f64()),
-            planned_seconds: self.epochs.planned.as_ref().and_then(|planned| planned.seconds.get(&node).copied()),
-            eta_seconds: foreseen.map(|time| time.as_secs_f64()).or(at_this_rate).filter(|_| state == PeerState::Receiving),
+            planned_seconds: self
+                .epochs
+                .planned
+                .as_ref()
+                .and_then(|planned| planned.seconds.get(&node).copied()),
+            eta_seconds: foreseen
+                .map(|time| time.as_secs_f64())
+                .or(at_this_rate)
+                .filter(|_| state == PeerState::Receiving),
             from_source_bytes: record.tally.from_source_bytes,
             from_peers_bytes: record.tally.from_peers_bytes,
             repair_symbols: record.tally.repair_symbols,
@@ -96,7 +122,8 @@ impl Transfer {
 
     fn edge_statuses(&self) -> Vec<EdgeStatus> {
         let edges = self.epochs.current.iter().flat_map(|epoch| &epoch.edges);
-        let mut edges: Vec<_> = edges.filter_map(|(&(from, to), &rate)| Some((from, to, rate, self.roster.get(&to)?))).collect();
+        let mut edges: Vec<_> =
+            edges.filter_map(|(&(from, to), &rate)| Some((from, to, rate, self.roster.get(&to)?))).collect();
         edges.retain(|(.., receiver)| receiver.takes_part() && !receiver.holds_all());
         edges.sort_by(|a, b| b.2.total_cmp(&a.2));
         let edges = edges.into_iter().take(MAX_EDGES).map(|(from, to, rate, receiver)| EdgeStatus {

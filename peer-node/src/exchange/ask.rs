@@ -125,14 +125,21 @@ impl Exchange {
 
     fn second_attempt(&self, shared: &mut Shared, node: NodeId) -> Option<Run> {
         let has = &self.inbound.get(&node)?.has;
-        let block = self.ledger.suspect_blocks().find(|&block| has.contains(block) && self.ledger.budget(block) > 0)?;
+        let block = self
+            .ledger
+            .suspect_blocks()
+            .find(|&block| has.contains(block) && self.ledger.budget(block) > 0)?;
         self.name_symbols(shared, block, self.ledger.budget(block))
     }
 
     fn next_offered(&mut self, shared: &Shared, node: NodeId, batch: u32) -> Option<Run> {
         let edge = self.inbound.get_mut(&node)?;
         while let Some(offer) = edge.offers.pop_front() {
-            let most = if self.ledger.admits(offer.block) { self.ledger.budget(offer.block).min(2 * batch) } else { 0 };
+            let most = if self.ledger.admits(offer.block) {
+                self.ledger.budget(offer.block).min(2 * batch)
+            } else {
+                0
+            };
             let run = self.ledger.unclaimed(offer).map(|run| run.take(most)).filter(|run| run.count > 0);
             let passed = offer.take(run.map_or(offer.count, |run| run.first - offer.first));
             if passed.count > 0 {
@@ -154,9 +161,11 @@ impl Exchange {
     }
 
     fn hunger(&self) -> Option<Hunger> {
-        let on_order: u32 = self.minters.iter().filter_map(|node| self.inbound.get(node)).map(|edge| edge.on_order()).sum();
+        let on_order: u32 =
+            self.minters.iter().filter_map(|node| self.inbound.get(node)).map(|edge| edge.on_order()).sum();
         let (receiver, edge) = self.planned_receivers().max_by_key(|(_, edge)| edge.appetite(self.tempo))?;
-        (edge.appetite(self.tempo) > on_order).then(|| Hunger { receiver, batch: edge.flow.batch(self.tempo) })
+        (edge.appetite(self.tempo) > on_order)
+            .then(|| Hunger { receiver, batch: edge.flow.batch(self.tempo) })
     }
 
     /// The first batch is fetched while the receivers are still connecting, so that the source starts at once.
@@ -188,7 +197,8 @@ impl Exchange {
             });
             blocks.filter(|&block| self.ledger.admits(block)).take(spread)
         };
-        let lacked_by_all_from = self.planned_receivers().filter_map(|(_, edge)| edge.needy().first_from(0)).max()?;
+        let lacked_by_all_from =
+            self.planned_receivers().filter_map(|(_, edge)| edge.needy().first_from(0)).max()?;
         let worth = |block: u32| {
             let lacking = self.planned_receivers().filter(|(_, edge)| edge.needy().contains(block));
             lacking.map(|(_, edge)| edge.flow.tag.rate() as u64).sum::<u64>()
@@ -230,7 +240,10 @@ impl Exchange {
             }
             false => 0,
         };
-        let block = blocks.common_from(&edge.has, from).map(|blocks| blocks.start).filter(|&block| self.ledger.admits(block))?;
+        let block = blocks
+            .common_from(&edge.has, from)
+            .map(|blocks| blocks.start)
+            .filter(|&block| self.ledger.admits(block))?;
         let most = if taking_over { self.ledger.budget(block) } else { self.ledger.lack(block) };
         self.name_symbols(shared, block, batch.min(most))
     }
@@ -242,7 +255,9 @@ impl Exchange {
         let start = if 4 * count < whole.count { whole.count * self.rotation / 256 } else { 0 };
         let untouched = |run: Run| self.ledger.untouched(run).first().copied();
         let run = whole.skip(start).and_then(untouched).or_else(|| untouched(whole));
-        run.or_else(|| self.ledger.unclaimed(whole)).map(|run| run.take(count)).or_else(|| self.repair_symbols(shared, block, count))
+        run.or_else(|| self.ledger.unclaimed(whole))
+            .map(|run| run.take(count))
+            .or_else(|| self.repair_symbols(shared, block, count))
     }
 
     /// Random ids differ between relays with near certainty, and a receiver declines any that it has.

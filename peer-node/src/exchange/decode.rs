@@ -106,7 +106,11 @@ impl Exchange {
 
     /// A receiver found `run`, which this node relayed, corrupt. Its minter is no longer used.
     pub(super) fn handle_tainted(&mut self, shared: &mut Shared, run: Run) {
-        let minter = self.ledger.stock(run.block).find(|piece| piece.run.overlap(&run).is_some()).and_then(|piece| piece.sender());
+        let minter = self
+            .ledger
+            .stock(run.block)
+            .find(|piece| piece.run.overlap(&run).is_some())
+            .and_then(|piece| piece.sender());
         if let Some(minter) = minter {
             self.ban(shared, minter);
         }
@@ -114,8 +118,10 @@ impl Exchange {
 
     fn sole_minter(&self, block: u32, suspects: &[Suspect]) -> Option<NodeId> {
         let sender = suspects.first()?.receipt.from;
-        let theirs = suspects.iter().all(|s| s.receipt.from == sender && s.receipt.provenance == Provenance::Minted);
-        let whole = suspects.iter().map(|suspect| suspect.run.count).sum::<u32>() >= self.geometry.symbols(block);
+        let theirs =
+            suspects.iter().all(|s| s.receipt.from == sender && s.receipt.provenance == Provenance::Minted);
+        let whole =
+            suspects.iter().map(|suspect| suspect.run.count).sum::<u32>() >= self.geometry.symbols(block);
         (theirs && whole).then_some(sender)
     }
 

@@ -86,7 +86,8 @@ impl Inbound {
 
     /// Those of them that are for this node's own receivers.
     pub(super) fn on_order(&self) -> u32 {
-        let granted = self.requests.iter().filter(|request| request.for_relay).map(|request| request.run.count);
+        let granted =
+            self.requests.iter().filter(|request| request.for_relay).map(|request| request.run.count);
         granted.chain(self.fresh.iter().map(|&(count, _)| count)).sum()
     }
 
@@ -95,12 +96,16 @@ impl Inbound {
     }
 
     pub(super) fn waiting_since(&self) -> Option<Instant> {
-        [self.requests.front().map(|request| request.at), self.fresh.front().map(|&(_, at)| at)].into_iter().flatten().min()
+        [self.requests.front().map(|request| request.at), self.fresh.front().map(|&(_, at)| at)]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// The size of the next request, if the window has room for one.
     pub(super) fn room(&self, tempo: Tempo) -> Option<u32> {
-        let window = self.flow.recent().clamp(2, (MAX_WINDOW_BYTES / tempo.symbol_size) as u32 - tempo.max_batch);
+        let window =
+            self.flow.recent().clamp(2, (MAX_WINDOW_BYTES / tempo.symbol_size) as u32 - tempo.max_batch);
         let open = self.active && self.phase == Phase::Open && self.resting_until.is_none();
         (open && self.outstanding < window && self.requests.len() + self.fresh.len() < MAX_OPEN)
             .then(|| if self.doubted { self.flow.proven_batch(tempo) } else { self.flow.batch(tempo) })
@@ -125,8 +130,11 @@ impl Inbound {
     pub(super) fn settle(&mut self, run: Run, ledger: &mut Ledger) -> Option<Instant> {
         let (mut asked, mut left) = (None, run.count);
         while left > 0 {
-            let overlaps = |(at, request): (usize, &Request)| Some((at, *request, request.run.overlap(&run)?));
-            let Some((at, request, part)) = self.requests.iter().enumerate().find_map(overlaps) else { break };
+            let overlaps =
+                |(at, request): (usize, &Request)| Some((at, *request, request.run.overlap(&run)?));
+            let Some((at, request, part)) = self.requests.iter().enumerate().find_map(overlaps) else {
+                break;
+            };
             self.requests.remove(at);
             request.run.around(&part).for_each(|run| self.requests.insert(at, Request { run, ..request }));
             self.outstanding -= part.count;

@@ -37,7 +37,9 @@ impl Mail {
 
     /// Hurries whatever has waited for longer than `patience`.
     pub(crate) fn hurry_stale(&mut self, now: Instant, patience: Duration) {
-        self.urgent.extend(self.waiting.iter().filter(|(_, (since, _))| *since + patience <= now).map(|(&to, _)| to));
+        self.urgent.extend(
+            self.waiting.iter().filter(|(_, (since, _))| *since + patience <= now).map(|(&to, _)| to),
+        );
     }
 
     pub(crate) fn next_urgent(&self) -> Option<NodeId> {

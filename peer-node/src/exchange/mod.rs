@@ -93,10 +93,18 @@ pub(crate) struct Exchange {
 }
 
 impl Exchange {
-    pub(crate) fn at_source(shared: &mut Shared, owner: Owner, manifest: Arc<Manifest>, blocks: Arc<dyn Blocks>) -> Self {
+    pub(crate) fn at_source(
+        shared: &mut Shared,
+        owner: Owner,
+        manifest: Arc<Manifest>,
+        blocks: Arc<dyn Blocks>,
+    ) -> Self {
         let geometry = manifest.geometry();
         let ledger = Ledger::new(geometry, (0..geometry.blocks()).into());
-        Self { fresh: Some(FreshSymbols::new(geometry)), ..Self::new(shared, owner, manifest, blocks, ledger) }
+        Self {
+            fresh: Some(FreshSymbols::new(geometry)),
+            ..Self::new(shared, owner, manifest, blocks, ledger)
+        }
     }
 
     pub(crate) fn at_peer(
@@ -110,7 +118,13 @@ impl Exchange {
         Self { download: Some(download.clone()), ..Self::new(shared, owner, manifest, download, ledger) }
     }
 
-    fn new(shared: &mut Shared, owner: Owner, manifest: Arc<Manifest>, blocks: Arc<dyn Blocks>, ledger: Ledger) -> Self {
+    fn new(
+        shared: &mut Shared,
+        owner: Owner,
+        manifest: Arc<Manifest>,
+        blocks: Arc<dyn Blocks>,
+        ledger: Ledger,
+    ) -> Self {
         let (now, geometry) = (shared.now, manifest.geometry());
         let symbol_size = geometry.symbol_size();
         let max_batch = (geometry.full_block_len().min(MAX_PAYLOAD) / symbol_size) as u32;
@@ -171,7 +185,11 @@ impl Exchange {
             self.inbound.values_mut().for_each(|edge| edge.reset(inbound::Phase::Down, &mut self.ledger));
         }
         let incoming = plan.edges.iter().filter(|edge| edge.in_kbits > 0);
-        self.set_inbound(shared, links, &incoming.map(|edge| (edge.node, bytes_per_second(edge.in_kbits))).collect());
+        self.set_inbound(
+            shared,
+            links,
+            &incoming.map(|edge| (edge.node, bytes_per_second(edge.in_kbits))).collect(),
+        );
     }
 
     pub(crate) fn handle_message(
@@ -197,7 +215,14 @@ impl Exchange {
             return Err(Violation("it named symbols or blocks that the transfer does not have"));
         }
         match message {
-            Subscribe | Unsubscribe | Lacks(..) | Take(_) | Decline(_) | Request(_) | RequestFresh { .. } | Cancel
+            Subscribe
+            | Unsubscribe
+            | Lacks(..)
+            | Take(_)
+            | Decline(_)
+            | Request(_)
+            | RequestFresh { .. }
+            | Cancel
             | Tainted(_) => return self.handle_receiver(shared, links, from, message),
             Symbols(run, provenance) => self.handle_symbols(shared, from, run, provenance, payload),
             other => self.handle_sender(shared, from, other),

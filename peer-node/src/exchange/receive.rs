@@ -18,7 +18,12 @@ use crate::{ledger::Receipt, links::Links, output::Shared};
 
 impl Exchange {
     /// Makes these, with their planned rates, the active incoming edges.
-    pub(super) fn set_inbound(&mut self, shared: &mut Shared, links: &Links, planned: &BTreeMap<NodeId, f64>) {
+    pub(super) fn set_inbound(
+        &mut self,
+        shared: &mut Shared,
+        links: &Links,
+        planned: &BTreeMap<NodeId, f64>,
+    ) {
         for (node, edge) in &mut self.inbound {
             edge.active = false;
             if !planned.contains_key(node) {
@@ -93,7 +98,8 @@ impl Exchange {
     /// Closes the edges that have left the plan, once they owe nothing.
     pub(super) fn close_inactive(&mut self, shared: &mut Shared) {
         let complete = self.ledger.is_complete();
-        let done = self.inbound.iter().filter(|(_, edge)| complete || (!edge.active && edge.outstanding() == 0));
+        let done =
+            self.inbound.iter().filter(|(_, edge)| complete || (!edge.active && edge.outstanding() == 0));
         for node in done.map(|(&node, _)| node).collect::<Vec<_>>() {
             self.close_inbound(shared, node);
         }
@@ -193,7 +199,14 @@ impl Exchange {
         }
     }
 
-    pub(super) fn handle_symbols(&mut self, shared: &mut Shared, from: NodeId, run: Run, provenance: Provenance, data: &Bytes) {
+    pub(super) fn handle_symbols(
+        &mut self,
+        shared: &mut Shared,
+        from: NodeId,
+        run: Run,
+        provenance: Provenance,
+        data: &Bytes,
+    ) {
         let now = shared.now;
         if let Some(edge) = self.inbound.get_mut(&from) {
             let asked = edge.settle(run, &mut self.ledger);

@@ -95,12 +95,20 @@ impl Exchange {
 
     /// The outgoing edge whose turn comes first, among those with requests.
     pub(crate) fn next_to_serve(&self, shared: &Shared) -> Option<(f64, NodeId)> {
-        let turns = self.backlogged.iter().filter_map(|&node| Some((shared.uplink.turn(&self.outbound.get(&node)?.flow.tag), node)));
+        let turns = self
+            .backlogged
+            .iter()
+            .filter_map(|&node| Some((shared.uplink.turn(&self.outbound.get(&node)?.flow.tag), node)));
         turns.min_by(|a, b| a.0.total_cmp(&b.0))
     }
 
     /// Answers the next request of `node`, with about `bytes` at most. `None` if that has to wait or was refused.
-    pub(crate) fn serve(&mut self, shared: &mut Shared, node: NodeId, bytes: usize) -> Option<(Message, Bytes)> {
+    pub(crate) fn serve(
+        &mut self,
+        shared: &mut Shared,
+        node: NodeId,
+        bytes: usize,
+    ) -> Option<(Message, Bytes)> {
         let Some(&next) = self.outbound.get(&node).and_then(|edge| edge.queue.front()) else {
             self.backlogged.remove(&node);
             return None;
@@ -141,7 +149,12 @@ impl Exchange {
     }
 
     /// Takes a block that was read for minting. An error is returned only if it ends the transfer here.
-    pub(crate) fn handle_loaded(&mut self, shared: &mut Shared, block: u32, loaded: Result<VerifiedBlock, String>) -> Result<(), String> {
+    pub(crate) fn handle_loaded(
+        &mut self,
+        shared: &mut Shared,
+        block: u32,
+        loaded: Result<VerifiedBlock, String>,
+    ) -> Result<(), String> {
         shared.minter.finish_load(shared.now, self.owner.transfer, block, loaded.as_ref().ok().cloned());
         self.unblock();
         let Err(error) = loaded else { return Ok(()) };
@@ -169,7 +182,9 @@ impl Exchange {
         shared.uplink.set_rate(&mut edge.flow.tag, self.planned_out.get(&node).copied().unwrap_or(0.0));
         self.outbound.insert(node, edge);
         self.mail.send(shared.now, node, Message::Accepted);
-        for blocks in self.ledger.verified().ranges().iter().flat_map(|blocks| self.unreadable.gaps(blocks.clone())) {
+        for blocks in
+            self.ledger.verified().ranges().iter().flat_map(|blocks| self.unreadable.gaps(blocks.clone()))
+        {
             self.mail.post(shared.now, node, Message::Has(blocks));
         }
     }
@@ -222,13 +237,15 @@ impl Exchange {
             let minted = shared.minter.mint(self.owner.transfer, run);
             return minted.map_or(Supply::OnDisk, |data| Supply::Ready(run, Provenance::Minted, data));
         }
-        let Some(piece) = self.ledger.stock(run.block).find(|piece| piece.run.ids().contains(&run.first)) else {
+        let Some(piece) = self.ledger.stock(run.block).find(|piece| piece.run.ids().contains(&run.first))
+        else {
             return Supply::Missing;
         };
         if let Some(data) = &piece.data {
             let part = run.take(piece.run.ids().end - run.first);
             let from_source = piece.sender().is_some() && piece.sender() == self.source;
-            let provenance = if from_source { Provenance::RelayedFromSource } else { Provenance::RelayedFromPeer };
+            let provenance =
+                if from_source { Provenance::RelayedFromSource } else { Provenance::RelayedFromPeer };
             return Supply::Ready(part, provenance, piece.run.slice(data, &part));
         }
         if let Some(download) = self.download.clone()
@@ -244,7 +261,8 @@ impl Exchange {
         for (place, &Queued { run, .. }) in edge.queue.iter().take(READ_AHEAD).enumerate() {
             let urgency = if place == 0 { Urgency::Now } else { Urgency::Later };
             if self.can_mint(run.block)
-                && let Some(load) = shared.minter.prepare(shared.now, self.owner.transfer, self.geometry, run, urgency)
+                && let Some(load) =
+                    shared.minter.prepare(shared.now, self.owner.transfer, self.geometry, run, urgency)
             {
                 let blocks = self.blocks.clone();
                 self.owner.spawn(shared, move || Ok(Outcome::Loaded(run.block, load.run(&*blocks))));

@@ -46,12 +46,16 @@ impl Exchange {
 
     /// The measured bit/s of the busiest incoming edges, about once a second.
     pub(crate) fn take_inflows(&mut self, now: Instant) -> Option<Vec<(NodeId, u64)>> {
-        let elapsed = now.checked_duration_since(self.last_inflow_report).filter(|time| time.as_secs() >= 1)?;
+        let elapsed =
+            now.checked_duration_since(self.last_inflow_report).filter(|time| time.as_secs() >= 1)?;
         self.last_inflow_report = now;
         let bits_per_symbol = 8.0 * self.tempo.symbol_size as f64;
         let rate = |symbols: u64| (symbols as f64 * bits_per_symbol / elapsed.as_secs_f64()) as u64;
-        let mut inflows: Vec<_> =
-            self.inbound.iter_mut().map(|(&node, edge)| (node, rate(std::mem::take(&mut edge.unreported)))).collect();
+        let mut inflows: Vec<_> = self
+            .inbound
+            .iter_mut()
+            .map(|(&node, edge)| (node, rate(std::mem::take(&mut edge.unreported))))
+            .collect();
         inflows.sort_by_key(|&(_, rate)| std::cmp::Reverse(rate));
         inflows.truncate(REPORTED_EDGES);
         Some(inflows)
@@ -72,7 +76,9 @@ impl Exchange {
                 self.mail.send(now, node, Message::Cancel);
             }
             Phase::Cancelling(_) if edge.outstanding() == 0 => edge.phase = Phase::Open,
-            Phase::Cancelling(since) if now > since.max(edge.heard) + SILENT + 2 * edge.flow.rtt || now > since + EVASIVE => {
+            Phase::Cancelling(since)
+                if now > since.max(edge.heard) + SILENT + 2 * edge.flow.rtt || now > since + EVASIVE =>
+            {
                 self.subscribe(shared, node);
             }
             _ => {}
@@ -80,7 +86,9 @@ impl Exchange {
     }
 
     fn is_late(&self, now: Instant, node: NodeId) -> bool {
-        let Some((edge, since)) = self.inbound.get(&node).and_then(|edge| Some((edge, edge.waiting_since()?))) else {
+        let Some((edge, since)) =
+            self.inbound.get(&node).and_then(|edge| Some((edge, edge.waiting_since()?)))
+        else {
             return false;
         };
         let horizon = self.tempo.horizon(edge.flow.rtt);
@@ -89,7 +97,9 @@ impl Exchange {
         }
         let block = edge.oldest_request().map(|request| request.run.block);
         let mut others = self.inbound.iter().filter(|&(&other, rival)| {
-            other != node && rival.room(self.tempo).is_some() && block.is_some_and(|block| rival.has.contains(block))
+            other != node
+                && rival.room(self.tempo).is_some()
+                && block.is_some_and(|block| rival.has.contains(block))
         });
         let late = LATE.max(4 * horizon);
         if now > since + late {
@@ -101,14 +111,18 @@ impl Exchange {
 
     /// A wrong or missing plan costs time, never completion. Unplanned edges get only idle share.
     fn watch_progress(&mut self, shared: &mut Shared, links: &Links) {
-        if self.duty != Duty::Receive || self.ledger.is_complete() || shared.now < self.last_arrival + DROUGHT {
+        if self.duty != Duty::Receive || self.ledger.is_complete() || shared.now < self.last_arrival + DROUGHT
+        {
             return;
         }
         let holders: Vec<NodeId> = self.fallbacks.iter().copied().chain(links.open().take(32)).collect();
         for node in holders {
             self.activate(shared, links, node, None);
         }
-        if self.source.is_none() && shared.now > self.last_arrival + 2 * DROUGHT && !std::mem::replace(&mut self.starved, true) {
+        if self.source.is_none()
+            && shared.now > self.last_arrival + 2 * DROUGHT
+            && !std::mem::replace(&mut self.starved, true)
+        {
             shared.emit(Event::Starved(self.owner.transfer, self.geometry.size() - self.ledger.held_bytes()));
         }
     }

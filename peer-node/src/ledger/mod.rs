@@ -115,8 +115,10 @@ impl Ledger {
 
     pub(crate) fn held_bytes(&self) -> u64 {
         let block_start = |block| self.geometry.block_range(block).start;
-        let verified = self.verified.ranges().iter().map(|blocks| block_start(blocks.end) - block_start(blocks.start));
-        (verified.sum::<u64>() + self.held_symbols * self.geometry.symbol_size() as u64).min(self.geometry.size())
+        let verified =
+            self.verified.ranges().iter().map(|blocks| block_start(blocks.end) - block_start(blocks.start));
+        (verified.sum::<u64>() + self.held_symbols * self.geometry.symbol_size() as u64)
+            .min(self.geometry.size())
     }
 
     /// The blocks that may still be requested.
@@ -146,7 +148,9 @@ impl Ledger {
 
     pub(crate) fn budget(&self, block: u32) -> u32 {
         match self.partial.get(&block) {
-            Some(partial) => (self.geometry.symbols(block) + partial.extra).saturating_sub(partial.claimed.len()),
+            Some(partial) => {
+                (self.geometry.symbols(block) + partial.extra).saturating_sub(partial.claimed.len())
+            }
             None if self.verified.contains(block) => 0,
             None => self.geometry.symbols(block),
         }
@@ -155,7 +159,9 @@ impl Ledger {
     pub(crate) fn lack(&self, block: u32) -> u32 {
         match self.suspect.contains_key(&block) {
             true => 0,
-            false => self.budget(block).saturating_sub(self.partial.get(&block).map_or(0, |p| p.offered.len())),
+            false => {
+                self.budget(block).saturating_sub(self.partial.get(&block).map_or(0, |p| p.offered.len()))
+            }
         }
     }
 
@@ -199,7 +205,9 @@ impl Ledger {
 
     /// Records that a request will not be answered.
     pub(crate) fn release(&mut self, run: Run) {
-        self.change(run.block, |partial| partial.held.gaps(run.ids()).for_each(|ids| partial.claimed.remove(ids)));
+        self.change(run.block, |partial| {
+            partial.held.gaps(run.ids()).for_each(|ids| partial.claimed.remove(ids))
+        });
     }
 
     /// Keeps as much of `run` as is new and needed, and returns how many symbols that was.
@@ -219,7 +227,11 @@ impl Ledger {
 
     /// The first-hand pieces of `block`, in the order in which they came.
     pub(crate) fn stock(&self, block: u32) -> impl Iterator<Item = &Piece> {
-        self.partial.get(&block).into_iter().flat_map(|partial| &partial.pieces).filter(|piece| piece.first_hand)
+        self.partial
+            .get(&block)
+            .into_iter()
+            .flat_map(|partial| &partial.pieces)
+            .filter(|piece| piece.first_hand)
     }
 
     /// The blocks that are begun and not decoded.
@@ -264,7 +276,8 @@ impl Ledger {
 
     /// Drops the pieces that came from `sender`, and returns how many symbols they held.
     pub(crate) fn purge(&mut self, sender: NodeId) -> u32 {
-        let blocks: Vec<u32> = self.partial.iter().filter(|(_, partial)| !partial.busy).map(|(&block, _)| block).collect();
+        let blocks: Vec<u32> =
+            self.partial.iter().filter(|(_, partial)| !partial.busy).map(|(&block, _)| block).collect();
         blocks.into_iter().map(|block| self.drop_pieces(block, |piece| piece.sender() == Some(sender))).sum()
     }
 

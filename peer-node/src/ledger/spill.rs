@@ -32,7 +32,8 @@ impl Ledger {
             }
             for piece in partial.pieces.iter_mut().filter(|piece| piece.slot.is_none()) {
                 let count = piece.run.count;
-                let free = partial.slots.gaps(0..self.geometry.symbols(block)).find(|gap| gap.len() as u32 >= count);
+                let free =
+                    partial.slots.gaps(0..self.geometry.symbols(block)).find(|gap| gap.len() as u32 >= count);
                 piece.slot = free.map(|gap| gap.start);
                 if let (Some(saved), Some(data)) = (piece.saved(), &piece.data) {
                     partial.slots.insert(saved.slot..saved.slot + count);
@@ -72,7 +73,9 @@ impl Ledger {
             && let Some(oldest) = self.evictable.pop_front()
         {
             // A busy block may have pieces with slots that are not written yet.
-            let Some(partial) = self.partial.get_mut(&oldest).filter(|partial| !partial.busy) else { continue };
+            let Some(partial) = self.partial.get_mut(&oldest).filter(|partial| !partial.busy) else {
+                continue;
+            };
             for piece in partial.pieces.iter_mut().filter(|piece| piece.slot.is_some()) {
                 self.resident_bytes -= piece.data.take().map_or(0, |data| data.len());
             }

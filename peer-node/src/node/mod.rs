@@ -16,11 +16,7 @@ use ratecast_transport::rate::{Direction, FairClock, Pacer};
 
 use self::reporter::Reporter;
 use crate::{
-    Disk, Done, Event, Output,
-    exchange::Violation,
-    job::Owner,
-    links::Links,
-    output::Shared,
+    Disk, Done, Event, Output, exchange::Violation, job::Owner, links::Links, output::Shared,
     transfer::Transfer,
 };
 
@@ -116,7 +112,9 @@ impl Node {
         self.shared.now = now;
         self.links_stale = true;
         match message {
-            ToNode::Contacts(contacts) => contacts.into_iter().for_each(|(node, addresses)| self.links.set_contact(node, addresses)),
+            ToNode::Contacts(contacts) => {
+                contacts.into_iter().for_each(|(node, addresses)| self.links.set_contact(node, addresses))
+            }
             ToNode::Plan(plan) => self.handle_plan(*plan),
             ToNode::End(id, reason) => {
                 if let Some(transfer) = self.transfers.remove(&id) {
@@ -128,7 +126,9 @@ impl Node {
                 self.up.set_cap(now, caps.up);
                 self.down.set_cap(now, caps.down);
             }
-            ToNode::Progress(content, status) if status.state.has_ended() => drop(self.published.remove(&content)),
+            ToNode::Progress(content, status) if status.state.has_ended() => {
+                drop(self.published.remove(&content))
+            }
             ToNode::Declined(content, _) => drop(self.published.remove(&content)),
             ToNode::Progress(..) | ToNode::Status(_) | ToNode::Answer(_) => {}
         }
@@ -162,16 +162,23 @@ impl Node {
             return Ok(());
         }
         let Some(transfer) = self.transfers.get_mut(&frame.transfer) else {
-            if frame.messages.iter().any(|message| matches!(message, Message::Subscribe | Message::RequestManifest(_))) {
+            if frame
+                .messages
+                .iter()
+                .any(|message| matches!(message, Message::Subscribe | Message::RequestManifest(_)))
+            {
                 self.links.note_early(from, frame.transfer);
             }
             return Ok(());
         };
         // A node that may not upload accepts no edge, so that nobody counts on it.
         let mute = self.up.limit() == Some(0.0);
-        let mut messages = frame.messages.into_iter().filter(|message| !(mute && *message == Message::Subscribe));
+        let mut messages =
+            frame.messages.into_iter().filter(|message| !(mute && *message == Message::Subscribe));
         messages
-            .try_for_each(|message| transfer.handle_message(&mut self.shared, &mut self.links, from, message, &frame.payload))
+            .try_for_each(|message| {
+                transfer.handle_message(&mut self.shared, &mut self.links, from, message, &frame.payload)
+            })
             .inspect_err(|_| self.handle_link_down(now, from))
     }
 
@@ -180,8 +187,13 @@ impl Node {
         self.shared.now = now;
         self.jobs.entry(done.owner.serial).and_modify(|count| *count -= 1);
         self.jobs.retain(|_, count| *count > 0);
-        let Some(transfer) = self.transfers.get_mut(&done.owner.transfer).filter(|t| t.owner == done.owner) else { return };
-        let handled = done.outcome.and_then(|outcome| transfer.handle_outcome(&mut self.shared, &mut self.links, outcome));
+        let Some(transfer) = self.transfers.get_mut(&done.owner.transfer).filter(|t| t.owner == done.owner)
+        else {
+            return;
+        };
+        let handled = done
+            .outcome
+            .and_then(|outcome| transfer.handle_outcome(&mut self.shared, &mut self.links, outcome));
         let Err(reason) = handled else { return };
         let content = transfer.plan().content.id;
         if self.published.contains_key(&content) {
@@ -215,7 +227,8 @@ impl Node {
             self.reconcile_links();
         }
         // Jobs of a transfer that has ended may still be writing where the next one is about to.
-        let settled = self.jobs.keys().all(|&serial| self.transfers.values().any(|t| t.owner.serial == serial));
+        let settled =
+            self.jobs.keys().all(|&serial| self.transfers.values().any(|t| t.owner.serial == serial));
         for transfer in self.transfers.values_mut() {
             if let Some(disk) = self.disk.as_ref().filter(|_| settled) {
                 transfer.begin(&mut self.shared, disk);
@@ -223,7 +236,11 @@ impl Node {
             transfer.exchange.iter_mut().for_each(|exchange| exchange.start_disk_work(&mut self.shared));
         }
         self.schedule();
-        self.reporter.report_if_due(&mut self.shared, &mut self.transfers, [self.up.measure(), self.down.measure()]);
+        self.reporter.report_if_due(
+            &mut self.shared,
+            &mut self.transfers,
+            [self.up.measure(), self.down.measure()],
+        );
     }
 
     /// The next thing to do. Call it until there is none.
@@ -257,7 +274,13 @@ impl Node {
         let owner = Owner { transfer: id, serial: self.serial };
         let transfer = match self.published.get(&plan.content.id) {
             _ if self.transfers.len() >= MAX_TRANSFERS => return,
-            Some(own) => Transfer::at_source(shared, &mut self.links, owner, plan, (own.manifest.clone(), own.blocks.clone())),
+            Some(own) => Transfer::at_source(
+                shared,
+                &mut self.links,
+                owner,
+                plan,
+                (own.manifest.clone(), own.blocks.clone()),
+            ),
             None if self.disk.is_some() => Transfer::at_peer(shared, owner, plan),
             None => return,
         };
@@ -267,7 +290,9 @@ impl Node {
     fn next_tick(&self) -> Option<Instant> {
         match self.transfers.values().any(Transfer::is_active) {
             true => Some(self.last_tick + TICK),
-            false => (!self.links.is_idle() || self.reporter.shows_traffic()).then_some(self.last_tick + IDLE_TICK),
+            false => {
+                (!self.links.is_idle() || self.reporter.shows_traffic()).then_some(self.last_tick + IDLE_TICK)
+            }
         }
     }
 

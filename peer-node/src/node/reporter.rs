@@ -39,20 +39,32 @@ impl Reporter {
     }
 
     /// A new stage, or news of a capacity, goes at once, because it starts an epoch.
-    pub(super) fn report_if_due(&mut self, shared: &mut Shared, transfers: &mut BTreeMap<TransferId, Transfer>, measures: [Measure; 2]) {
+    pub(super) fn report_if_due(
+        &mut self,
+        shared: &mut Shared,
+        transfers: &mut BTreeMap<TransferId, Transfer>,
+        measures: [Measure; 2],
+    ) {
         let now = shared.now;
         let stages = || transfers.iter().map(|(&id, transfer)| (id, transfer.stage()));
         let news = self.told.as_ref().is_none_or(|(told_stages, told_measures)| {
             !stages().eq(told_stages.iter().map(|(id, stage)| (*id, stage)))
-                || told_measures.iter().zip(&measures).any(|(told, measure)| is_news(told.capacity, measure.capacity))
+                || told_measures
+                    .iter()
+                    .zip(&measures)
+                    .any(|(told, measure)| is_news(told.capacity, measure.capacity))
         });
-        let quanta = transfers.values().filter(|transfer| transfer.is_active()).map(|transfer| 2 * transfer.plan().quantum.min(INTERVAL * 2));
+        let quanta = transfers
+            .values()
+            .filter(|transfer| transfer.is_active())
+            .map(|transfer| 2 * transfer.plan().quantum.min(INTERVAL * 2));
         let interval = quanta.min().or(self.shows_traffic().then_some(INTERVAL));
         if !news && interval.is_none_or(|interval| now < self.at + interval.max(INTERVAL)) {
             return;
         }
 
-        (self.at, self.told) = (now, Some((stages().map(|(id, stage)| (id, stage.clone())).collect(), measures)));
+        (self.at, self.told) =
+            (now, Some((stages().map(|(id, stage)| (id, stage.clone())).collect(), measures)));
         let transfers = transfers.iter_mut().map(|(&id, transfer)| {
             let inflows = transfer.exchange.as_mut().and_then(|exchange| exchange.take_inflows(now));
             (id, Progress { inflows, ..transfer.progress() })

@@ -43,8 +43,12 @@ impl Node {
                 self.up.charge(transfer.serve_manifest(&mut self.shared, &mut self.links, most).unwrap_or(0));
                 continue;
             }
-            let exchanges = self.transfers.iter_mut().filter_map(|(&id, transfer)| Some((id, transfer.exchange.as_mut()?)));
-            let (id, exchange, node) = first_turn(exchanges, |exchange| exchange.next_to_serve(&self.shared))?;
+            let exchanges = self
+                .transfers
+                .iter_mut()
+                .filter_map(|(&id, transfer)| Some((id, transfer.exchange.as_mut()?)));
+            let (id, exchange, node) =
+                first_turn(exchanges, |exchange| exchange.next_to_serve(&self.shared))?;
             let ready = self.up.ready_at(now)?;
             if ready > now {
                 return Some(ready);
@@ -64,14 +68,20 @@ impl Node {
         if self.down.ready_at(now) == Some(now) {
             let most = bytes_in(PART_TIME, self.down.limit()) as u32;
             for transfer in self.transfers.values_mut() {
-                self.down.charge(transfer.ask_for_manifest(&mut self.shared, &mut self.links, most).unwrap_or(0));
+                self.down
+                    .charge(transfer.ask_for_manifest(&mut self.shared, &mut self.links, most).unwrap_or(0));
             }
         }
         let mut committed = None;
         loop {
             let exchanges = self.transfers.values().filter_map(|transfer| transfer.exchange.as_ref());
-            let committed = committed.get_or_insert_with(|| exchanges.map(|e| e.outstanding_bytes() + e.pending_bytes()).sum::<usize>());
-            let exchanges = self.transfers.iter_mut().filter_map(|(&id, transfer)| Some((id, transfer.exchange.as_mut()?)));
+            let committed = committed.get_or_insert_with(|| {
+                exchanges.map(|e| e.outstanding_bytes() + e.pending_bytes()).sum::<usize>()
+            });
+            let exchanges = self
+                .transfers
+                .iter_mut()
+                .filter_map(|(&id, transfer)| Some((id, transfer.exchange.as_mut()?)));
             let (_, exchange, node) = first_turn(exchanges, |exchange| exchange.next_to_ask(&self.shared))?;
             let ready = self.down.ready_at(now).filter(|_| *committed < RECEIVE_BUDGET)?;
             if ready > now {
@@ -89,7 +99,8 @@ fn first_turn<'a, K>(
     exchanges: impl Iterator<Item = (K, &'a mut Exchange)>,
     next: impl Fn(&mut Exchange) -> Option<(f64, NodeId)>,
 ) -> Option<(K, &'a mut Exchange, NodeId)> {
-    let turns = exchanges.filter_map(|(key, exchange)| next(exchange).map(|(turn, node)| (turn, (key, exchange, node))));
+    let turns = exchanges
+        .filter_map(|(key, exchange)| next(exchange).map(|(turn, node)| (turn, (key, exchange, node))));
     turns.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, first)| first)
 }
 

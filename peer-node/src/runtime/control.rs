@@ -18,7 +18,13 @@ const QUEUE_LEN: usize = 2048;
 /// The least time between attempts, so that one that fails at once, as on a name that does not resolve, cannot spin.
 const RETRY: Duration = Duration::from_secs(1);
 
-pub(super) async fn stay_joined(endpoint: Endpoint, ticket: Ticket, mut profile: Profile, advertise: Vec<Address>, inputs: mpsc::Sender<Input>) {
+pub(super) async fn stay_joined(
+    endpoint: Endpoint,
+    ticket: Ticket,
+    mut profile: Profile,
+    advertise: Vec<Address>,
+    inputs: mpsc::Sender<Input>,
+) {
     loop {
         let began = tokio::time::Instant::now();
         profile.addresses = own_addresses(endpoint.local_address(), &advertise).await;

@@ -41,7 +41,9 @@ pub(super) fn run(
         match finish(shell).await {
             Ok(status) if status.success() => Ok(()),
             Ok(status) => Err(format!("the copy arrived, but the --on-complete command failed ({status})")),
-            Err(error) => Err(format!("the copy arrived, but the --on-complete command did not start: {error}")),
+            Err(error) => {
+                Err(format!("the copy arrived, but the --on-complete command did not start: {error}"))
+            }
         }
     }
 }

@@ -61,8 +61,23 @@ struct Link {
 }
 
 impl LinkTable {
-    pub(super) fn new(own_id: NodeId, coordinator: PublicKey, incarnation: u64, endpoint: Endpoint, inputs: mpsc::Sender<Input>) -> Self {
-        Self { own_id, coordinator, incarnation, voucher: None, endpoint, inputs, links: BTreeMap::new(), serial: 0 }
+    pub(super) fn new(
+        own_id: NodeId,
+        coordinator: PublicKey,
+        incarnation: u64,
+        endpoint: Endpoint,
+        inputs: mpsc::Sender<Input>,
+    ) -> Self {
+        Self {
+            own_id,
+            coordinator,
+            incarnation,
+            voucher: None,
+            endpoint,
+            inputs,
+            links: BTreeMap::new(),
+            serial: 0,
+        }
     }
 
     pub(super) fn set_voucher(&mut self, voucher: Voucher) {
@@ -83,9 +98,11 @@ impl LinkTable {
         let (endpoint, coordinator, inputs) = (self.endpoint.clone(), self.coordinator, self.inputs.clone());
         tasks.spawn(async move {
             let open = async {
-                let mut channel = endpoint.dial(&addresses, Liveness::Link, |key| key.id() == node).await.ok()?;
+                let mut channel =
+                    endpoint.dial(&addresses, Liveness::Link, |key| key.id() == node).await.ok()?;
                 channel.write_opening(&ours).await.ok()?;
-                let theirs = tokio::time::timeout(GREETING_TIMEOUT, channel.read_opening()).await.ok()?.ok()?;
+                let theirs =
+                    tokio::time::timeout(GREETING_TIMEOUT, channel.read_opening()).await.ok()?.ok()?;
                 vet(&coordinator, channel, &theirs, true)
             };
             let _ = inputs.send(open.await.map_or(Input::DialFailed(node), Input::LinkOpened)).await;
@@ -98,7 +115,11 @@ impl LinkTable {
         tasks.spawn(async move {
             let address = incoming.remote_address();
             let opened = incoming.open().await.inspect_err(|error| warn_if_at_fault(address, error));
-            let Some(mut opened) = opened.ok().and_then(|(channel, theirs)| vet(&coordinator, channel, &theirs, false)) else { return };
+            let Some(mut opened) =
+                opened.ok().and_then(|(channel, theirs)| vet(&coordinator, channel, &theirs, false))
+            else {
+                return;
+            };
             if opened.channel.write_opening(&ours).await.is_ok() {
                 let _ = inputs.send(Input::LinkOpened(opened)).await;
             }
@@ -108,12 +129,22 @@ impl LinkTable {
     /// Makes `opened` the link to its node, and returns that node and the round-trip time, unless it is spare.
     ///
     /// If both sides dialled at once, both keep what the lower id dialled. Otherwise the newer one counts.
-    pub(super) fn adopt(&mut self, now: Instant, opened: Opened, tasks: &mut JoinSet<()>) -> Option<(NodeId, Duration)> {
+    pub(super) fn adopt(
+        &mut self,
+        now: Instant,
+        opened: Opened,
+        tasks: &mut JoinSet<()>,
+    ) -> Option<(NodeId, Duration)> {
         let connection = opened.channel.connection.clone();
         let (node, rtt) = (connection.remote_key().id(), connection.rtt());
         let dialled_by_lower = opened.dialled_here == (self.own_id < node);
         let spare = match self.links.get(&node) {
-            Some(old) => old.incarnation == opened.incarnation && old.dialled_by_lower && !dialled_by_lower && now < old.opened + CROSSED,
+            Some(old) => {
+                old.incarnation == opened.incarnation
+                    && old.dialled_by_lower
+                    && !dialled_by_lower
+                    && now < old.opened + CROSSED
+            }
             None => self.links.len() >= MAX_LINKS,
         };
         if spare {
@@ -125,7 +156,15 @@ impl LinkTable {
         let (queue, queued) = mpsc::unbounded_channel();
         let queued_bytes = Arc::new(AtomicUsize::new(0));
         tasks.spawn(carry(opened.channel, self.serial, queued, queued_bytes.clone(), self.inputs.clone()));
-        let link = Link { serial: self.serial, connection, incarnation: opened.incarnation, dialled_by_lower, opened: now, queue, queued_bytes };
+        let link = Link {
+            serial: self.serial,
+            connection,
+            incarnation: opened.incarnation,
+            dialled_by_lower,
+            opened: now,
+            queue,
+            queued_bytes,
+        };
         self.links.insert(node, link);
         Some((node, rtt))
     }
@@ -152,7 +191,12 @@ impl LinkTable {
     }
 }
 
-fn vet(coordinator: &PublicKey, channel: Channel, theirs: &Greeting, dialled_here: bool) -> Option<Box<Opened>> {
+fn vet(
+    coordinator: &PublicKey,
+    channel: Channel,
+    theirs: &Greeting,
+    dialled_here: bool,
+) -> Option<Box<Opened>> {
     if !coordinator.vouched_for(&channel.connection.remote_key(), &theirs.voucher) {
         let reason = "this node's coordinator has not vouched for that key";
         tracing::warn!("refused a link with {}: {reason}", channel.connection.remote_address());
@@ -162,13 +206,22 @@ fn vet(coordinator: &PublicKey, channel: Channel, theirs: &Greeting, dialled_her
     Some(Box::new(Opened { channel, incarnation: theirs.incarnation, dialled_here }))
 }
 
-async fn carry(channel: Channel, serial: u64, mut queued: mpsc::UnboundedReceiver<Frame>, queued_bytes: Arc<AtomicUsize>, inputs: mpsc::Sender<Input>) {
+async fn carry(
+    channel: Channel,
+    serial: u64,
+    mut queued: mpsc::UnboundedReceiver<Frame>,
+    queued_bytes: Arc<AtomicUsize>,
+    inputs: mpsc::Sender<Input>,
+) {
     let Channel { connection, mut reader, mut writer } = channel;
     let node = connection.remote_key().id();
     let read = async {
         loop {
             let frame = reader.read_frame().await?;
-            inputs.send(Input::Frame(node, serial, Instant::now(), frame)).await.map_err(|_| ChannelError::Closed)?;
+            inputs
+                .send(Input::Frame(node, serial, Instant::now(), frame))
+                .await
+                .map_err(|_| ChannelError::Closed)?;
         }
     };
     let write = async {

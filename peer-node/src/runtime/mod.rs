@@ -131,13 +131,23 @@ impl Running {
     /// Binds the socket and starts to join.
     pub async fn start(config: Config) -> Result<Self, ListenError> {
         let listen = config.listen.unwrap_or_else(|| config.ticket.default_listen());
-        let options = EndpointOptions { offload: config.offload, liveness: Liveness::Link, counter: config.counter.clone() };
-        let endpoint = Endpoint::bind(&listen, &config.identity, options).await.map_err(|error| ListenError(listen, error))?;
+        let options = EndpointOptions {
+            offload: config.offload,
+            liveness: Liveness::Link,
+            counter: config.counter.clone(),
+        };
+        let endpoint = Endpoint::bind(&listen, &config.identity, options)
+            .await
+            .map_err(|error| ListenError(listen, error))?;
 
         let (id, incarnation) = (config.identity.public_key().id(), u64::from_le_bytes(random()));
-        let disk = config.destination.as_ref().map(|to| Arc::new(Folder::new(to.dir.clone(), to.overwrite)) as Arc<dyn Disk>);
+        let disk = config
+            .destination
+            .as_ref()
+            .map(|to| Arc::new(Folder::new(to.dir.clone(), to.overwrite)) as Arc<dyn Disk>);
         let inputs = mpsc::channel(INPUT_QUEUE);
-        let links = LinkTable::new(id, config.ticket.coordinator, incarnation, endpoint.clone(), inputs.0.clone());
+        let links =
+            LinkTable::new(id, config.ticket.coordinator, incarnation, endpoint.clone(), inputs.0.clone());
         let profile = Profile {
             name: config.name.clone(),
             kind: config.kind,
@@ -147,7 +157,13 @@ impl Running {
             incarnation,
         };
         let mut tasks = JoinSet::new();
-        tasks.spawn(control::stay_joined(endpoint.clone(), config.ticket, profile, config.advertise, inputs.0.clone()));
+        tasks.spawn(control::stay_joined(
+            endpoint.clone(),
+            config.ticket,
+            profile,
+            config.advertise,
+            inputs.0.clone(),
+        ));
         Ok(Self {
             node: Node::new(Instant::now(), id, config.caps, disk, incarnation),
             name: config.name,
@@ -232,8 +248,12 @@ impl Running {
             }
             Input::Control(message) => {
                 match &message {
-                    ToNode::Progress(content, status) => self.notices.push_back(Notice::Progress(*content, status.clone())),
-                    ToNode::Declined(content, reason) => self.notices.push_back(Notice::Declined(*content, reason.clone())),
+                    ToNode::Progress(content, status) => {
+                        self.notices.push_back(Notice::Progress(*content, status.clone()))
+                    }
+                    ToNode::Declined(content, reason) => {
+                        self.notices.push_back(Notice::Declined(*content, reason.clone()))
+                    }
                     _ => {}
                 }
                 self.node.handle_control(now, message);
@@ -274,7 +294,9 @@ impl Running {
             }
             Output::Job(job) => {
                 let inputs = self.inputs.0.clone();
-                tokio::task::spawn_blocking(move || inputs.blocking_send(Input::Done(Box::new(job.run()))).is_ok());
+                tokio::task::spawn_blocking(move || {
+                    inputs.blocking_send(Input::Done(Box::new(job.run()))).is_ok()
+                });
             }
             Output::Event(event) => {
                 self.start_hook(&event);
@@ -286,7 +308,8 @@ impl Running {
     fn start_hook(&mut self, event: &Event) {
         let Event::Delivered { transfer, content, path, unchanged } = event else { return };
         let command = self.destination.as_ref().and_then(|to| to.on_complete.as_ref());
-        let hook = command.map(|command| hook::run(command, &self.name, *transfer, content, path, *unchanged));
+        let hook =
+            command.map(|command| hook::run(command, &self.name, *transfer, content, path, *unchanged));
         let (transfer, inputs) = (*transfer, self.inputs.0.clone());
         self.tasks.spawn(async move {
             let result = match hook {
@@ -298,7 +321,10 @@ impl Running {
     }
 
     fn sweep(&mut self, now: Instant) {
-        let Some(to) = self.destination.as_ref().filter(|_| self.next_sweep.is_some_and(|due| due <= now)) else { return };
+        let Some(to) = self.destination.as_ref().filter(|_| self.next_sweep.is_some_and(|due| due <= now))
+        else {
+            return;
+        };
         self.next_sweep = Some(now + SWEEP_INTERVAL.min(to.keep_partial.max(Duration::from_secs(1))));
         let (dir, age) = (to.dir.clone(), to.keep_partial);
         let keep: Vec<ContentId> = self.node.progress().map(|(_, content, _)| content.id).collect();

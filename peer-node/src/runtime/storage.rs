@@ -35,8 +35,13 @@ impl Folder {
 }
 
 impl Disk for Folder {
-    fn begin(&self, manifest: Arc<Manifest>, relay_only: bool) -> Result<(Arc<dyn Download>, Resumed), String> {
-        let (download, resumed) = in_words(self.dir.begin(manifest, Options { overwrite: self.overwrite, helper: relay_only }))?;
+    fn begin(
+        &self,
+        manifest: Arc<Manifest>,
+        relay_only: bool,
+    ) -> Result<(Arc<dyn Download>, Resumed), String> {
+        let (download, resumed) =
+            in_words(self.dir.begin(manifest, Options { overwrite: self.overwrite, helper: relay_only }))?;
         Ok((Arc::new(Staged(download)), resumed))
     }
 }

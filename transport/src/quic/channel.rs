@@ -31,7 +31,9 @@ pub enum ChannelError {
     #[error("refused: {0}")]
     Refused(String),
     /// The other side speaks another version.
-    #[error("protocol version {0} meets version {PROTOCOL_VERSION}: run the same ratecast release on both sides")]
+    #[error(
+        "protocol version {0} meets version {PROTOCOL_VERSION}: run the same ratecast release on both sides"
+    )]
     Version(u16),
     /// The other side sent something that is not a frame.
     #[error("malformed frame: {0}")]
@@ -74,7 +76,11 @@ pub struct Reader(quinn::RecvStream);
 pub struct Writer(quinn::SendStream);
 
 impl Channel {
-    pub(super) fn new(inner: quinn::Connection, key: PublicKey, streams: (quinn::SendStream, quinn::RecvStream)) -> Self {
+    pub(super) fn new(
+        inner: quinn::Connection,
+        key: PublicKey,
+        streams: (quinn::SendStream, quinn::RecvStream),
+    ) -> Self {
         Self { connection: Connection { inner, key }, writer: Writer(streams.0), reader: Reader(streams.1) }
     }
 
@@ -137,7 +143,8 @@ impl Reader {
         let mut prefix = [0; 4];
         self.0.read_exact(&mut prefix).await?;
         let len = within(u32::from_le_bytes(prefix) as usize, limit)?;
-        codec::decode(&self.read_bytes(len).await?).map_err(|error| ChannelError::Malformed(error.to_string()))
+        codec::decode(&self.read_bytes(len).await?)
+            .map_err(|error| ChannelError::Malformed(error.to_string()))
     }
 
     /// Reads a link frame.
@@ -172,7 +179,8 @@ impl Writer {
         codec::encode_into(&frame, &mut head);
         let head_len = within(head.len() - LINK_PREFIX_LEN, MAX_MESSAGES_LEN - 1)?;
         head[..2].copy_from_slice(&head_len.to_le_bytes()[..2]);
-        head[2..LINK_PREFIX_LEN].copy_from_slice(&within(frame.payload.len(), MAX_PAYLOAD)?.to_le_bytes()[..3]);
+        head[2..LINK_PREFIX_LEN]
+            .copy_from_slice(&within(frame.payload.len(), MAX_PAYLOAD)?.to_le_bytes()[..3]);
         Ok(self.0.write_all_chunks(&mut [head.into(), frame.payload]).await?)
     }
 

@@ -2,7 +2,9 @@
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use quinn::{AckFrequencyConfig, MtuDiscoveryConfig, TransportConfig, VarInt, crypto::rustls::QuicClientConfig};
+use quinn::{
+    AckFrequencyConfig, MtuDiscoveryConfig, TransportConfig, VarInt, crypto::rustls::QuicClientConfig,
+};
 use quinn_proto::RandomConnectionIdGenerator;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -15,7 +17,10 @@ use super::{
     socket::{CountingSocket, WireCounter},
     tls,
 };
-use crate::{Identity, PublicKey, address::{self, Address}};
+use crate::{
+    Identity, PublicKey,
+    address::{self, Address},
+};
 
 /// The most connections that may be between their first packet and their admission.
 const MAX_PENDING_HANDSHAKES: usize = 512;
@@ -92,7 +97,12 @@ impl Endpoint {
         config.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(4)));
 
         let socket = Arc::new(CountingSocket::bind(address, options.counter)?);
-        let inner = quinn::Endpoint::new_with_abstract_socket(config, Some(server), socket, Arc::new(quinn::TokioRuntime))?;
+        let inner = quinn::Endpoint::new_with_abstract_socket(
+            config,
+            Some(server),
+            socket,
+            Arc::new(quinn::TokioRuntime),
+        )?;
         Ok(Self {
             local: inner.local_addr()?,
             inner,
@@ -139,7 +149,10 @@ impl Endpoint {
                 }
                 None => {
                     failure = DialError::WrongKey(address::canonical(connection.remote_address()));
-                    connection.close(super::channel::REFUSED, b"the caller expected another key: its ticket is not for here");
+                    connection.close(
+                        super::channel::REFUSED,
+                        b"the caller expected another key: its ticket is not for here",
+                    );
                 }
             }
         }
@@ -174,7 +187,8 @@ impl Incoming {
     pub async fn open<T: serde::de::DeserializeOwned>(self) -> Result<(Channel, T), ChannelError> {
         let opening = async {
             let connection = self.inner.await?;
-            let key = tls::remote_key(&connection).ok_or(ChannelError::Malformed("no key was presented".into()))?;
+            let key =
+                tls::remote_key(&connection).ok_or(ChannelError::Malformed("no key was presented".into()))?;
             let streams = connection.accept_bi().await?;
             let mut channel = Channel::new(connection, key, streams);
             let first = channel.read_opening().await?;

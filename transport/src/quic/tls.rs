@@ -38,8 +38,12 @@ pub(super) fn remote_key(connection: &quinn::Connection) -> Option<PublicKey> {
 
 fn rustls_configs(identity: &Identity) -> Result<(rustls::ClientConfig, rustls::ServerConfig), Error> {
     // AES-128-GCM comes first because it is the cheapest on processors with AES instructions.
-    let suites = [ring::cipher_suite::TLS13_AES_128_GCM_SHA256, ring::cipher_suite::TLS13_CHACHA20_POLY1305_SHA256];
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but the alternative is a far larger C build")]
+    let suites =
+        [ring::cipher_suite::TLS13_AES_128_GCM_SHA256, ring::cipher_suite::TLS13_CHACHA20_POLY1305_SHA256];
+    #[allow(
+        deprecated,
+        reason = "ring has no post-quantum key exchange, but the alternative is a far larger C build"
+    )]
     let provider = Arc::new(CryptoProvider { cipher_suites: suites.into(), ..ring::default_provider() });
     let key = provider.key_provider.load_private_key(PrivatePkcs8KeyDer::from(identity.pkcs8()).into())?;
     let spki = [SPKI_PREFIX, &identity.public_key().0].concat();
@@ -90,7 +94,12 @@ macro_rules! signature_methods {
             key: &CertificateDer<'_>,
             signature: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            verify_tls13_signature_with_raw_key(message, &SubjectPublicKeyInfoDer::from(&key[..]), signature, &self.0)
+            verify_tls13_signature_with_raw_key(
+                message,
+                &SubjectPublicKeyInfoDer::from(&key[..]),
+                signature,
+                &self.0,
+            )
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {

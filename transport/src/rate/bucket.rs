@@ -38,9 +38,9 @@ impl Bucket {
         self.refill(now);
         match self.rate {
             Some(rate) if rate <= 0.0 => None,
-            Some(rate) if self.tokens < 0.0 => {
-                Some(now + Duration::from_secs_f64((-self.tokens / rate).min(60.0)) + Duration::from_micros(1))
-            }
+            Some(rate) if self.tokens < 0.0 => Some(
+                now + Duration::from_secs_f64((-self.tokens / rate).min(60.0)) + Duration::from_micros(1),
+            ),
             _ => Some(now),
         }
     }

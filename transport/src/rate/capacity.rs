@@ -51,7 +51,14 @@ struct Full {
 
 impl Estimator {
     /// Takes a sample. `behind_queue` says whether `total` counts bytes after the queue, as a receiver does.
-    pub(super) fn update(&mut self, now: Instant, total: u64, queue: Duration, behind_queue: bool, threshold: Threshold) {
+    pub(super) fn update(
+        &mut self,
+        now: Instant,
+        total: u64,
+        queue: Duration,
+        behind_queue: bool,
+        threshold: Threshold,
+    ) {
         let step = self.history.back().map_or(0.0, |&(at, ..)| (now - at).as_secs_f64());
         self.history.push_back((now, total, queue));
         while self.history.get(1).is_some_and(|&(at, ..)| at + WINDOW <= now) {
@@ -102,7 +109,9 @@ impl Estimator {
         }
         let capacity = self.throughput;
         let assumed = match &self.full {
-            Some(full) if (0.75..1.25).contains(&(capacity / full.assumed)) => 0.6 * full.assumed + 0.4 * capacity,
+            Some(full) if (0.75..1.25).contains(&(capacity / full.assumed)) => {
+                0.6 * full.assumed + 0.4 * capacity
+            }
             _ => capacity,
         };
         self.full = Some(Full { capacity, at: now, clear_for: 0.0, assumed });

@@ -134,7 +134,8 @@ mod tests {
         let theirs = Queues { uplink_at_most_ms: owned_up_ms, ..Queues::default() };
         let probes: Vec<DelayProbe> = (0..8)
             .map(|link| {
-                let (mut here, mut there) = (DelayProbe::new(start + MS * 977 * link), DelayProbe::new(start));
+                let (mut here, mut there) =
+                    (DelayProbe::new(start + MS * 977 * link), DelayProbe::new(start));
                 for (at, out_ms, in_ms) in [(start + MS * 62_000, 0, 0), (end, out_ms(link), in_ms(link))] {
                     let there_at = at - MS * (5 + in_ms);
                     there.observe(there_at, here.stamp(there_at - MS * (5 + out_ms), &Queues::default()));
@@ -148,7 +149,8 @@ mod tests {
 
     #[test]
     fn delay_is_laid_where_it_arises() {
-        let both = |queues: Queues| (queues.uplink.unwrap().as_millis(), queues.downlink.unwrap().as_millis());
+        let both =
+            |queues: Queues| (queues.uplink.unwrap().as_millis(), queues.downlink.unwrap().as_millis());
         assert_eq!(both(queues_after(|_| 40, |_| 0, 0)), (40, 0), "own uplink");
         assert_eq!(both(queues_after(|_| 0, |_| 40, 0)), (0, 40), "own downlink");
         assert_eq!(both(queues_after(|link| 40 * (link % 2), |_| 0, 0)), (0, 0), "some receivers' downlinks");

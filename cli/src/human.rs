@@ -1,0 +1,97 @@
+//! Figures and tables for people to read.
+
+use std::fmt::Write;
+
+use console::{Alignment, measure_text_width, pad_str};
+use ratecast_proto::text::printable;
+
+use crate::terminal::fit;
+
+/// The most columns that a table gives to its first column, which holds names.
+const NAME_WIDTH: usize = 22;
+
+/// Bytes in three digits or so: `48.0 MB`.
+pub(crate) fn size(bytes: u64) -> String {
+    scaled(bytes, "B")
+}
+
+/// Bits a second in three digits or so: `2.50 Mbit/s`.
+pub(crate) fn rate(bits: u64) -> String {
+    scaled(bits, "bit/s")
+}
+
+/// A time: `0.25 s`, `12.3 s`, `4 min 05 s`, `2 h 10 min`.
+pub(crate) fn time(seconds: f64) -> String {
+    let whole = seconds.round() as u64;
+    match seconds {
+        ..9.995 => format!("{seconds:.2} s"),
+        ..99.95 => format!("{seconds:.1} s"),
+        ..3599.5 => format!("{} min {:02} s", whole / 60, whole % 60),
+        _ => format!("{} h {:02} min", whole / 3600, whole / 60 % 60),
+    }
+}
+
+/// `1 peer`, `2 peers`.
+pub(crate) fn count(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// A sentence from another node, made safe for a terminal. Names in it are escaped already, and stay as they are.
+pub(crate) fn reason(text: &str) -> String {
+    text.split('\\').map(printable).collect::<Vec<_>>().join("\\")
+}
+
+/// Rows as aligned lines. The first `left` columns are aligned left, and the others right.
+pub(crate) fn table(rows: &[Vec<String>], left: usize) -> String {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| row.get(column)).map(|cell| measure_text_width(cell)).max().unwrap_or(0)
+    };
+    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
+    let mut text = String::new();
+    for row in rows {
+        let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| match column {
+            0 => fit(cell, width.min(NAME_WIDTH)),
+            _ => pad_str(cell, width, if column < left { Alignment::Left } else { Alignment::Right }, None)
+                .into_owned(),
+        });
+        let _ = writeln!(text, "{}", cells.collect::<Vec<_>>().join("  ").trim_end());
+    }
+    text
+}
+
+fn scaled(amount: u64, unit: &str) -> String {
+    let mut value = amount as f64;
+    for prefix in ["", "k", "M", "G", "T", "P"] {
+        let decimals = match value {
+            _ if prefix.is_empty() => 0,
+            ..9.995 => 2,
+            ..99.95 => 1,
+            _ => 0,
+        };
+        if value < 999.5 {
+            return format!("{value:.decimals$} {prefix}{unit}");
+        }
+        value /= 1000.0;
+    }
+    format!("{value:.1} E{unit}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn figures_round_into_the_next_unit() {
+        assert_eq!(
+            [0, 999, 1000, 48_000_000, 999_999].map(size),
+            ["0 B", "999 B", "1.00 kB", "48.0 MB", "1.00 MB"]
+        );
+        assert_eq!([0.254, 9.999, 119.6, 7800.0].map(time), ["0.25 s", "10.0 s", "2 min 00 s", "2 h 10 min"]);
+    }
+
+    #[test]
+    fn a_long_name_does_not_push_a_table_apart() {
+        let rows = [vec!["x".repeat(200), "1".into()], vec!["節点".into(), "200".into()]];
+        assert!(table(&rows, 1).lines().all(|line| measure_text_width(line) == NAME_WIDTH + 5));
+    }
+}

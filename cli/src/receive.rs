@@ -1,0 +1,324 @@
+//! `ratecast recv` and `ratecast peer`.
+
+use std::{
+    collections::BTreeMap,
+    ffi::OsString,
+    os::unix::ffi::OsStrExt,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
+
+use anyhow::anyhow;
+use ratecast_peer_node::{
+    Event,
+    runtime::{Destination, Notice, Running},
+};
+use ratecast_proto::{
+    TransferId,
+    control::{Caps, Kind, Stage, Stay},
+    text::printable,
+    units::Rate,
+};
+use ratecast_store::OutputDir;
+use ratecast_transport::{Identity, Ticket};
+use serde_json::json;
+
+use crate::{
+    contact::Contact,
+    exit::{Interrupted, bad_input},
+    flags::{self, Json, NameFlag, NetworkFlags, TicketFlags},
+    human,
+    signals::Signals,
+    terminal::{self, Bar},
+};
+
+const REDRAW: Duration = Duration::from_millis(250);
+/// How long `recv` goes on with neither a coordinator nor progress: before it has its copy, and after.
+const PATIENCE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(5));
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct RecvArgs {
+    /// The ticket that `ratecast send` or `ratecast ticket` printed
+    #[arg(value_name = "TICKET")]
+    ticket_text: Option<String>,
+
+    /// The folder that the copy arrives in
+    #[arg(long, env = "RATECAST_OUT", value_name = "DIR", default_value = ".")]
+    out: PathBuf,
+
+    /// Exit as soon as the copy is here, without relaying for the others
+    #[arg(long, env = "RATECAST_LEAVE")]
+    leave: bool,
+
+    #[command(flatten)]
+    peer: PeerFlags,
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct PeerArgs {
+    /// The folder that copies arrive in
+    #[arg(long, env = "RATECAST_OUT", value_name = "DIR")]
+    out: PathBuf,
+
+    #[command(flatten)]
+    peer: PeerFlags,
+}
+
+#[derive(Debug, clap::Args)]
+struct PeerFlags {
+    #[command(flatten)]
+    ticket: TicketFlags,
+
+    #[command(flatten)]
+    name: NameFlag,
+
+    /// Cap the uplink, headers included, as in 100mbit or 12.5MB/s [default: no cap]
+    #[arg(long, env = "RATECAST_UP", value_name = "RATE")]
+    up: Option<Rate>,
+
+    /// Cap the downlink, headers included [default: no cap]
+    #[arg(long, env = "RATECAST_DOWN", value_name = "RATE", value_parser = flags::parse_positive_rate)]
+    down: Option<Rate>,
+
+    /// How much this peer's download time counts. 0 makes a helper, which relays and is not waited for
+    #[arg(long, env = "RATECAST_WEIGHT", value_name = "W", default_value = "1", value_parser = flags::parse_weight, allow_negative_numbers = true)]
+    weight: f64,
+
+    /// Replace a file or folder of the same name that differs, reusing its equal blocks
+    #[arg(long, env = "RATECAST_OVERWRITE")]
+    overwrite: bool,
+
+    /// Run this shell command for each copy, with its path in $RATECAST_FILE. A failure is reported to the sender
+    #[arg(long, env = "RATECAST_ON_COMPLETE", value_name = "CMD")]
+    on_complete: Option<OsString>,
+
+    /// Remove partial data that no transfer has written to for this long
+    #[arg(long, env = "RATECAST_KEEP_PARTIAL", value_name = "TIME", default_value = "7d", value_parser = flags::parse_duration)]
+    keep_partial: Duration,
+
+    #[command(flatten)]
+    output: Json,
+
+    #[command(flatten)]
+    network: NetworkFlags,
+}
+
+/// A running peer, and what the user is shown of it.
+struct Receiver {
+    node: Running,
+    contact: Contact,
+    name: String,
+    json: bool,
+    transfers: BTreeMap<TransferId, Shown>,
+    /// When any transfer last grew.
+    advanced: Instant,
+}
+
+struct Shown {
+    file: String,
+    receives: bool,
+    started: Instant,
+    bar: Option<Bar>,
+    held: (Instant, u64),
+    rate: f64,
+    outcome: Option<Result<(), String>>,
+}
+
+pub(crate) async fn recv(args: RecvArgs) -> anyhow::Result<()> {
+    let mut signals = Signals::new()?;
+    let ticket = args.peer.ticket.required(args.ticket_text.as_deref())?;
+    let stay = if args.leave { Stay::UntilOwnDone } else { Stay::UntilAllDone };
+    let mut receiver = Receiver::start(ticket, args.out, args.peer, stay).await?;
+    let result = tokio::select! {
+        result = receiver.receive_one() => result,
+        _ = signals.next() => Err(Interrupted.into()),
+    };
+    receiver.node.stop().await;
+    result
+}
+
+pub(crate) async fn peer(args: PeerArgs) -> anyhow::Result<()> {
+    let mut signals = Signals::new()?;
+    let ticket = args.peer.ticket.required(None)?;
+    let mut receiver = Receiver::start(ticket, args.out, args.peer, Stay::Always).await?;
+    let result = loop {
+        tokio::select! {
+            step = receiver.step() => if let Err(error) = step { break Err(error) },
+            stop = signals.next() => break stop.of_daemon(),
+        }
+    };
+    receiver.node.stop().await;
+    result
+}
+
+impl Receiver {
+    async fn start(ticket: Ticket, out: PathBuf, flags: PeerFlags, stay: Stay) -> anyhow::Result<Self> {
+        let dir = OutputDir::open(&out).map_err(bad_input)?;
+        let name = flags.name.get();
+        let caps = Caps { up: flags.up, down: flags.down };
+        let mut config =
+            flags.network.node(ticket, name.clone(), Kind::Peer { weight: flags.weight, stay }, caps);
+        config.identity = Identity::load_or_create(&dir.state_dir().join("key"))?;
+        config.destination = Some(Destination {
+            dir,
+            overwrite: flags.overwrite,
+            on_complete: flags.on_complete,
+            keep_partial: flags.keep_partial,
+        });
+        Ok(Self {
+            node: Running::start(config).await?,
+            contact: Contact::new(stay == Stay::Always),
+            name,
+            json: flags.output.json,
+            transfers: BTreeMap::new(),
+            advanced: Instant::now(),
+        })
+    }
+
+    async fn receive_one(&mut self) -> anyhow::Result<()> {
+        loop {
+            if let Some(outcome) = self.step().await? {
+                return outcome.map_err(|reason| anyhow!(human::reason(&reason)));
+            }
+            let outcome = self.transfers.values().find_map(|shown| shown.outcome.clone());
+            let patience = if outcome.is_some() { PATIENCE.1 } else { PATIENCE.0 };
+            let publishing = self
+                .node
+                .progress()
+                .any(|(.., progress)| matches!(progress.stage, Stage::Holding | Stage::Delivered));
+            if let Some(error) =
+                self.contact.lost_for(patience).filter(|_| self.advanced.elapsed() > patience && !publishing)
+            {
+                return outcome.unwrap_or_else(|| Err(error.to_string())).map_err(|reason| anyhow!(reason));
+            }
+        }
+    }
+
+    /// Works until something happens, and returns the outcome of a transfer that has ended.
+    async fn step(&mut self) -> anyhow::Result<Option<Result<(), String>>> {
+        let moving = self.transfers.values().any(|shown| shown.bar.is_some())
+            || self.contact.lost_for(Duration::ZERO).is_some();
+        let notice = tokio::select! {
+            notice = self.node.next() => notice,
+            () = tokio::time::sleep(REDRAW), if moving => {
+                self.redraw();
+                return Ok(None);
+            }
+        };
+        match notice {
+            Notice::Joined => {
+                if self.contact.joined() {
+                    terminal::note(format_args!(
+                        "joined as {}; waiting for a transfer",
+                        printable(&self.name)
+                    ));
+                }
+                self.event("joined", json!({ "name": self.name, "listen": self.node.local_address() }));
+            }
+            Notice::Disconnected(error) => self.contact.lost(error)?,
+            Notice::Event(event) => return Ok(self.handle_event(event)),
+            Notice::Hooked(transfer, result) => self.settle(transfer, result),
+            Notice::Progress(..) | Notice::Declined(..) => {}
+        }
+        Ok(None)
+    }
+
+    fn handle_event(&mut self, event: Event) -> Option<Result<(), String>> {
+        let now = Instant::now();
+        match event {
+            Event::Started { transfer, content, receives } => {
+                let file = printable(&content.name);
+                let verb = if receives { "receiving" } else { "helping with" };
+                terminal::note(format_args!("{verb} {file} ({})", human::size(content.size)));
+                self.event("started", json!({ "transfer": transfer.to_string(), "file": file, "bytes": content.size, "helper": !receives }));
+                let bar = Some(Bar::new());
+                self.transfers.insert(
+                    transfer,
+                    Shown { file, receives, started: now, bar, held: (now, 0), rate: 0.0, outcome: None },
+                );
+            }
+            Event::Delivered { transfer, content, path, unchanged } => {
+                let shown = self.transfers.get_mut(&transfer)?;
+                shown.bar = None;
+                let (path, seconds) =
+                    (printable(path.as_os_str().as_bytes()), (now - shown.started).as_secs_f64());
+                let how = if unchanged {
+                    "was here already".into()
+                } else {
+                    format!("arrived in {}", human::time(seconds))
+                };
+                terminal::note(format_args!("{path} {how}, verified"));
+                let (transfer, file) = (transfer.to_string(), shown.file.clone());
+                let fields = json!({ "transfer": transfer, "name": self.name, "file": file, "path": path, "bytes": content.size, "seconds": seconds, "unchanged": unchanged });
+                self.event("complete", fields);
+            }
+            Event::Failed(transfer, reason) => self.settle(transfer, Err(reason)),
+            Event::Starved(transfer, missing) => {
+                let file = &self.transfers.get(&transfer)?.file;
+                terminal::note(format_args!(
+                    "the source is gone, and no peer has the last {} of {file}; waiting for it to return",
+                    human::size(missing)
+                ));
+                self.event(
+                    "starved",
+                    json!({ "transfer": transfer.to_string(), "file": file, "missing_bytes": missing }),
+                );
+            }
+            Event::Corrupt(node) => {
+                tracing::warn!("node {node} sent corrupt symbols, and is no longer asked")
+            }
+            Event::Ended(transfer, reason) => {
+                let shown = self.transfers.get(&transfer)?;
+                if shown.receives && shown.outcome.is_none() {
+                    let reason = reason.unwrap_or_else(|| "it ended before the copy was here".into());
+                    self.settle(transfer, Err(format!("the transfer stopped: {reason}")));
+                }
+                return Some(self.transfers.remove(&transfer)?.outcome.unwrap_or(Ok(())));
+            }
+            Event::Unreadable(..) => {}
+        }
+        None
+    }
+
+    fn settle(&mut self, transfer: TransferId, outcome: Result<(), String>) {
+        let Some(shown) = self.transfers.get_mut(&transfer) else { return };
+        (shown.bar, shown.outcome) = (None, Some(outcome.clone()));
+        let (Err(reason), file) = (outcome, shown.file.clone()) else { return };
+        // `recv` says it once, as it exits.
+        if self.contact.is_daemon() {
+            terminal::note(format_args!("{file}: {}", human::reason(&reason)));
+        }
+        self.event(
+            "failed",
+            json!({ "transfer": transfer.to_string(), "name": self.name, "file": file, "error": reason }),
+        );
+    }
+
+    fn redraw(&mut self) {
+        let now = Instant::now();
+        for (transfer, content, progress) in self.node.progress() {
+            let Some(shown) = self.transfers.get_mut(&transfer) else { continue };
+            let (then, before) = std::mem::replace(&mut shown.held, (now, progress.held_bytes));
+            if progress.held_bytes > before {
+                self.advanced = now;
+            }
+            let rate = 8.0 * progress.held_bytes.saturating_sub(before) as f64 / (now - then).as_secs_f64();
+            shown.rate += (rate - shown.rate) / 2.0;
+            let remark = match progress.stage {
+                Stage::Preparing => "preparing".into(),
+                Stage::Receiving => human::rate(shown.rate as u64),
+                _ => "finishing".into(),
+            };
+            shown
+                .bar
+                .iter()
+                .for_each(|bar| bar.show(&content.name, progress.held_bytes, content.size, remark.clone()));
+        }
+    }
+
+    fn event(&self, kind: &str, fields: serde_json::Value) {
+        if self.json {
+            terminal::event(kind, fields);
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! The last word of `send`.
+
+use anyhow::anyhow;
+use ratecast_proto::{
+    status::{PeerState, PeerStatus, TransferStatus},
+    text::printable,
+};
+use serde::Serialize;
+
+use crate::{exit::BadInput, human, terminal};
+
+#[derive(Serialize, Default)]
+struct Report<'a> {
+    ok: bool,
+    error: Option<String>,
+    transfer: Option<&'a str>,
+    file: Option<&'a str>,
+    policy: Option<&'a str>,
+    bytes: u64,
+    weighted_mean_seconds: Option<f64>,
+    planned_seconds: Option<f64>,
+    bound_seconds: Option<f64>,
+    epochs: u32,
+    peers: Vec<PeerReport<'a>>,
+}
+
+#[derive(Serialize)]
+struct PeerReport<'a> {
+    name: &'a str,
+    weight: f64,
+    /// A helper is never waited for, so it is always ok.
+    ok: bool,
+    error: Option<&'a str>,
+    seconds: Option<f64>,
+    planned_seconds: Option<f64>,
+    from_source_bytes: u64,
+    from_peers_bytes: u64,
+    repair_symbols: u64,
+    wasted_bytes: u64,
+    corrupt: bool,
+}
+
+/// Prints the report of a transfer that was last seen as `status`, and returns the command's result.
+pub(super) fn conclude(
+    status: Option<TransferStatus>,
+    result: anyhow::Result<()>,
+    json: bool,
+) -> anyhow::Result<()> {
+    if result.as_ref().is_err_and(|error| error.is::<BadInput>()) {
+        return result;
+    }
+    let result = result.and_then(|()| match status.as_ref().and_then(|status| status.error.as_deref()) {
+        Some(error) => Err(anyhow!(human::reason(error))),
+        None => Ok(()),
+    });
+    let error = result.as_ref().err().map(ToString::to_string);
+    let cause = error.clone().unwrap_or_default();
+    let mut report = Report { ok: result.is_ok(), error, ..Report::default() };
+    if let Some(status) = &status {
+        report = Report {
+            transfer: Some(&status.id),
+            file: Some(&status.name),
+            policy: Some(&status.policy),
+            bytes: status.bytes,
+            weighted_mean_seconds: status.weighted_mean_seconds,
+            planned_seconds: status.planned_seconds,
+            bound_seconds: status.bound_seconds,
+            epochs: status.epochs,
+            peers: status.peers.iter().map(|peer| PeerReport::of(peer, &cause)).collect(),
+            ..report
+        };
+    }
+
+    if json {
+        terminal::event("report", &report);
+    } else if !report.peers.is_empty() {
+        terminal::result(report.text());
+    }
+    for peer in report.peers.iter().filter(|peer| !peer.ok) {
+        terminal::note(format_args!(
+            "{}: {}",
+            printable(peer.name),
+            human::reason(peer.error.unwrap_or_default())
+        ));
+    }
+    result
+}
+
+impl<'a> PeerReport<'a> {
+    fn of(peer: &'a PeerStatus, cause: &'a str) -> Self {
+        let ok = peer.state == PeerState::Done || peer.weight == 0.0;
+        Self {
+            name: &peer.name,
+            weight: peer.weight,
+            ok,
+            error: peer.error.as_deref().or((!ok).then_some(cause)),
+            seconds: peer.seconds,
+            planned_seconds: peer.planned_seconds,
+            from_source_bytes: peer.from_source_bytes,
+            from_peers_bytes: peer.from_peers_bytes,
+            repair_symbols: peer.repair_symbols,
+            wasted_bytes: peer.wasted_bytes,
+            corrupt: peer.corrupt,
+        }
+    }
+}
+
+impl Report<'_> {
+    fn text(&self) -> String {
+        let time = |seconds: Option<f64>| seconds.map_or("-".into(), human::time);
+        let mut rows = vec![
+            ["peer", "result", "time", "planned", "from source", "from peers"].map(String::from).to_vec(),
+        ];
+        rows.extend(self.peers.iter().map(|peer| {
+            let result = match (peer.ok, peer.weight > 0.0) {
+                (true, true) => "verified",
+                (true, false) => "helped",
+                (false, _) => "FAILED",
+            };
+            let bytes = [peer.from_source_bytes, peer.from_peers_bytes].map(human::size);
+            [printable(peer.name), result.into(), time(peer.seconds), time(peer.planned_seconds)]
+                .into_iter()
+                .chain(bytes)
+                .collect()
+        }));
+
+        let receivers = || self.peers.iter().filter(|peer| peer.weight > 0.0);
+        let (file, size) = (self.file.unwrap_or_default(), human::size(self.bytes));
+        let have = receivers().filter(|peer| peer.seconds.is_some()).count();
+        let mut text = format!(
+            "{}\n{file} ({size}) is on {have} of {}.",
+            human::table(&rows, 2),
+            human::count(receivers().count(), "peer")
+        );
+        if let Some(mean) = self.weighted_mean_seconds {
+            let planned = self
+                .planned_seconds
+                .map_or(String::new(), |planned| format!(", planned {}", human::time(planned)));
+            text += &format!("\nWeighted mean time {}{planned}.", human::time(mean));
+        }
+        text
+    }
+}

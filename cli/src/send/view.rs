@@ -1,0 +1,144 @@
+//! What a source shows of a transfer while it runs.
+
+use std::collections::BTreeMap;
+
+use ratecast_proto::{
+    status::{PeerState, PeerStatus, TransferState, TransferStatus},
+    text::printable,
+};
+use serde_json::json;
+
+use crate::{
+    human,
+    terminal::{self, Bar},
+};
+
+/// The most peers with bars of their own, so that all fit on a small terminal.
+const PEER_BARS: usize = 16;
+
+pub(super) struct View {
+    json: bool,
+    /// Whether peers are announced here, rather than by a coordinator in this process.
+    announces: bool,
+    status: Option<TransferStatus>,
+    bars: Vec<Bar>,
+}
+
+pub(super) fn joined(json: bool, name: &str) {
+    if json {
+        terminal::event("joined", json!({ "name": name }));
+    }
+}
+
+impl View {
+    pub(super) fn new(json: bool, announces: bool) -> Self {
+        Self { json, announces, status: None, bars: Vec::new() }
+    }
+
+    pub(super) fn into_status(self) -> Option<TransferStatus> {
+        self.status
+    }
+
+    pub(super) fn update(&mut self, status: TransferStatus) {
+        let old = self.status.take();
+        if status.state == TransferState::Waiting {
+            if old.is_none_or(|old| old.waiting_for != status.waiting_for) {
+                terminal::note(format_args!(
+                    "{}: waiting for {} to join",
+                    status.name,
+                    human::count(status.waiting_for as usize, "peer")
+                ));
+            }
+        } else if !status.peers.is_empty() {
+            if old.as_ref().is_none_or(|old| old.peers.is_empty()) {
+                let receivers =
+                    human::count(status.peers.iter().filter(|peer| peer.weight > 0.0).count(), "peer");
+                terminal::note(format_args!(
+                    "sending {} ({}) to {receivers}",
+                    status.name,
+                    human::size(status.bytes)
+                ));
+            }
+            let before: BTreeMap<&str, &PeerStatus> =
+                old.iter().flat_map(|old| &old.peers).map(|peer| (peer.id.as_str(), peer)).collect();
+            status
+                .peers
+                .iter()
+                .for_each(|peer| self.tell_changes(&status, before.get(peer.id.as_str()).copied(), peer));
+            if self.json {
+                let peers: Vec<_> = status
+                    .peers
+                    .iter()
+                    .map(|peer| json!({ "name": peer.name, "held_bytes": peer.held_bytes }))
+                    .collect();
+                terminal::event(
+                    "progress",
+                    json!({ "transfer": status.id, "seconds": status.seconds, "epoch": status.epochs, "peers": peers }),
+                );
+            }
+        }
+        self.draw(&status);
+        self.status = Some(status);
+    }
+
+    fn tell_changes(&self, status: &TransferStatus, before: Option<&PeerStatus>, peer: &PeerStatus) {
+        let name = printable(&peer.name);
+        if before.is_none() && self.announces {
+            joined(self.json, &peer.name);
+        }
+        if let Some(seconds) = peer.seconds.filter(|_| before.is_none_or(|before| before.seconds.is_none())) {
+            if self.json {
+                terminal::event(
+                    "complete",
+                    json!({ "transfer": status.id, "file": status.name, "name": peer.name, "seconds": seconds }),
+                );
+            }
+            if !terminal::draws_bars() {
+                terminal::note(format_args!("{name} has {} after {}", status.name, human::time(seconds)));
+            }
+        }
+        if peer.corrupt && before.is_none_or(|before| !before.corrupt) {
+            terminal::note(format_args!("{name} sent corrupt symbols, and no longer relays"));
+        }
+        if status.state.has_ended() || before.is_some_and(|before| before.state == peer.state) {
+            return;
+        }
+        match (peer.state, &peer.error) {
+            (PeerState::Vanished, _) if peer.weight > 0.0 => {
+                terminal::note(format_args!("{name} has vanished; waiting for it to come back"))
+            }
+            (_, Some(error)) => terminal::note(format_args!("{name} failed: {}", human::reason(error))),
+            _ => {}
+        }
+    }
+
+    /// A bar for the whole, and one for each peer, or for the fastest unfinished ones if there are many.
+    fn draw(&mut self, status: &TransferStatus) {
+        if status.state != TransferState::Running {
+            return self.bars.clear();
+        }
+        let receivers: Vec<&PeerStatus> = status.peers.iter().filter(|peer| peer.weight > 0.0).collect();
+        let mut shown = receivers.clone();
+        if shown.len() > PEER_BARS {
+            shown.sort_by_key(|peer| (peer.state == PeerState::Done, std::cmp::Reverse(peer.held_bytes)));
+            shown.truncate(PEER_BARS);
+        }
+        self.bars.resize_with(shown.len() + 1, Bar::new);
+        for (bar, peer) in self.bars.iter().zip(shown) {
+            let remark = match (peer.state, peer.seconds, peer.eta_seconds) {
+                (PeerState::Done, Some(seconds), _) => format!("done in {}", human::time(seconds)),
+                (PeerState::Receiving, _, Some(eta)) => {
+                    format!("{}, {} left", human::rate(peer.rate), human::time(eta))
+                }
+                (state, ..) => state.as_str().into(),
+            };
+            bar.show(&peer.name, peer.held_bytes, status.bytes, remark);
+        }
+        let done = receivers.iter().filter(|peer| peer.state == PeerState::Done).count();
+        let held = receivers.iter().map(|peer| peer.held_bytes).sum();
+        let remark = format!("{done} of {} done", receivers.len());
+        self.bars.last().iter().for_each(|bar| {
+            bar.show("all peers", held, status.bytes * receivers.len() as u64, remark.clone())
+        });
+    }
+}
