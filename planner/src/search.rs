@@ -5,7 +5,7 @@ use crate::ranking::{Lean, Served};
 use crate::rule::Rule;
 use crate::{LivePeer, Policy, Snapshot, bound};
 
-/// Above this many unfinished peers the rules differ by about 1%, and only three are tried.
+/// Above this many unfinished peers, only the usual rule and those that `auto` must never lose to are tried.
 const ALL_RULES_PEERS: usize = 128;
 /// Up to this many unfinished peers, the order of service is also improved peer by peer.
 const REORDER_PEERS: usize = 24;
