@@ -1,9 +1,12 @@
 //! The `ratecast` command: arguments, progress and reports.
 
+mod bench;
 mod contact;
 mod coordinator;
+mod demo;
 mod exit;
 mod flags;
+mod generate;
 mod human;
 mod operate;
 mod plan;
@@ -48,6 +51,12 @@ enum Command {
     Plan(plan::Args),
     /// Run the paper's experiments, and write them as CSV and SVG
     Sweep(sweep::Args),
+    /// Distribute a file to several capped peers on this machine, and compare with the plan
+    Demo(demo::Args),
+    /// Measure a scenario on shaped links, in network namespaces or containers
+    Bench(bench::Args),
+    /// Print shell completions, the man page or the command reference
+    Generate(generate::Args),
 }
 
 fn main() -> ExitCode {
@@ -67,6 +76,9 @@ fn main() -> ExitCode {
         Command::Verify(args) => verify::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Sweep(args) => sweep::run(args),
+        Command::Demo(args) => demo::run(args),
+        Command::Bench(args) => bench::run(args),
+        Command::Generate(args) => generate::run(args),
     };
     let Err(error) = result else { return ExitCode::SUCCESS };
     terminal::note(format_args!("error: {error:#}"));

@@ -1,0 +1,8 @@
+//! Unwritten.
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {}
+
+pub(crate) fn run(_: Args) -> anyhow::Result<()> {
+    anyhow::bail!("not written yet")
+}
