@@ -1,0 +1,103 @@
+//! The page in headless Chromium, driven over WebDriver.
+
+use std::process::Command;
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::support::{Fleet, Process, request, wait_until};
+
+/// No request leaves this machine: the browser's own services are off, and no name resolves.
+const CHROMIUM_FLAGS: [&str; 10] = [
+    "--headless",
+    "--no-sandbox",
+    "--disable-gpu",
+    "--disable-dev-shm-usage",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--no-proxy-server",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+    "--window-size=1280,900",
+];
+
+struct Browser {
+    address: String,
+    session: String,
+    _driver: Process,
+    _home: TempDir,
+}
+
+impl Browser {
+    fn open(url: &str) -> Self {
+        let home = TempDir::new().unwrap();
+        let mut driver = Command::new("chromedriver");
+        let driver =
+            Process::start(driver.arg("--port=0").env("HOME", home.path()).env("TMPDIR", home.path()));
+        let line = driver.line_with("started successfully on port");
+        let address = format!("127.0.0.1:{}", line.trim_end_matches('.').rsplit(' ').next().unwrap());
+        let mut browser = Self { address, session: "/session".into(), _driver: driver, _home: home };
+
+        let wishes = json!({ "goog:chromeOptions": { "args": CHROMIUM_FLAGS }, "goog:loggingPrefs": { "browser": "ALL" } });
+        let session = browser.post("", json!({ "capabilities": { "alwaysMatch": wishes } }));
+        browser.session = format!("/session/{}", session["sessionId"].as_str().unwrap());
+        browser.post("/url", json!({ "url": url }));
+        browser
+    }
+
+    fn post(&self, path: &str, body: Value) -> Value {
+        let answer = request(&self.address, "POST", &format!("{}{path}", self.session), &body.to_string());
+        assert_eq!(answer.code, 200, "{}", answer.body);
+        serde_json::from_str::<Value>(&answer.body).unwrap()["value"].take()
+    }
+
+    /// The text of each element that `selector` matches.
+    fn texts(&self, selector: &str) -> Vec<String> {
+        let script = "return [...document.querySelectorAll(arguments[0])].map((found) => found.textContent)";
+        serde_json::from_value(self.post("/execute/sync", json!({ "script": script, "args": [selector] })))
+            .unwrap()
+    }
+
+    fn shows(&self, selector: &str, text: &str) -> bool {
+        self.texts(selector).iter().any(|found| found.contains(text))
+    }
+}
+
+impl Drop for Browser {
+    fn drop(&mut self) {
+        request(&self.address, "DELETE", &self.session, "");
+    }
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn the_page_follows_a_transfer_to_its_end_and_shows_names_as_text() {
+    let mut fleet = Fleet::start();
+    let browser = Browser::open(&format!("http://{}/", fleet.http));
+    wait_until("the page says how to begin", || browser.shows("main", "No peer has joined"));
+
+    let names = ["<script>", "<img src=x onerror=alert(1)>", "node-1"];
+    names.iter().for_each(|name| fleet.join(name));
+    // At this rate the transfer outlasts any deadline here, so the page is sure to be seen in the middle of it.
+    fleet.publish("<b>.bin", 8_000_000, "500kbit");
+    wait_until("a peer is under way", || {
+        browser.texts("td.percent").iter().any(|share| share != "0%" && share != "100%")
+    });
+    wait_until("the allocation names the peers", || browser.shows(".allocation text", "<script>"));
+    assert_eq!(browser.texts("figcaption"), ["Planned", "Measured"]);
+    wait_until("the bottleneck is named", || browser.shows("dd", "the source's uplink"));
+
+    assert!(fleet.ratecast("set origin --up 20mbit --ticket-file publish").status().unwrap().success());
+    wait_until("every peer is done", || browser.texts(".peers .badge") == ["done"; 3]);
+    assert_eq!(browser.texts("td.percent"), ["100%"; 3]);
+    assert!(browser.texts(".epochs tbody tr").len() >= 2);
+
+    let shown = browser.texts(".peers .name");
+    assert!(names.iter().all(|name| shown.iter().any(|text| text == name)), "{shown:?}");
+    assert!(browser.shows("h2", "<b>.bin"));
+    assert_eq!(browser.texts("body script, body img, body b"), [""; 0]);
+    assert_eq!(browser.post("/se/log", json!({ "type": "browser" })), json!([]));
+
+    fleet.stop_coordinator();
+    wait_until("the page says that it is stale", || browser.shows("#lost:not([hidden])", "does not answer"));
+}
