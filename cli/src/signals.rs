@@ -1,4 +1,4 @@
-//! The async runtime, and stopping on Ctrl-C or SIGTERM.
+//! The async runtime, and stopping on Ctrl-C, SIGTERM or a closed terminal.
 
 use std::time::Duration;
 
@@ -8,14 +8,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use crate::exit::Interrupted;
 
 /// Runs `future` to its end.
-///
-/// One thread moves all bytes, which costs less than waking others for each packet. Disk, coding and planning
-/// go to the blocking pool.
 pub(crate) fn block_on(future: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-        .context("cannot start the runtime")?;
+    let runtime = ratecast_transport::quic::runtime().context("cannot start the runtime")?;
     let result = runtime.block_on(future);
     // Work that is cut short here is redone on resuming.
     runtime.shutdown_timeout(Duration::from_secs(1));
@@ -26,6 +20,7 @@ pub(crate) fn block_on(future: impl Future<Output = anyhow::Result<()>>) -> anyh
 pub(crate) struct Signals {
     interrupt: Signal,
     terminate: Signal,
+    hangup: Option<Signal>,
 }
 
 /// A request to stop.
@@ -38,15 +33,27 @@ pub(crate) enum Stop {
 impl Signals {
     pub(crate) fn new() -> anyhow::Result<Self> {
         let listen = |kind| signal(kind).context("cannot listen for signals");
-        Ok(Self { interrupt: listen(SignalKind::interrupt())?, terminate: listen(SignalKind::terminate())? })
+        Ok(Self {
+            interrupt: listen(SignalKind::interrupt())?,
+            terminate: listen(SignalKind::terminate())?,
+            hangup: hangup_would_kill().then(|| listen(SignalKind::hangup())).transpose()?,
+        })
     }
 
     pub(crate) async fn next(&mut self) -> Stop {
         tokio::select! {
             _ = self.interrupt.recv() => Stop::Interrupt,
             _ = self.terminate.recv() => Stop::Terminate,
+            Some(()) = async { self.hangup.as_mut()?.recv().await } => Stop::Terminate,
         }
     }
+}
+
+/// Listening for SIGHUP would undo `nohup`, which has it ignored.
+fn hangup_would_kill() -> bool {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let ignored = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+    ignored.is_some_and(|mask| mask & (1 << (SignalKind::hangup().as_raw_value() - 1)) == 0)
 }
 
 impl Stop {

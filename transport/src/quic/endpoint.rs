@@ -2,9 +2,7 @@
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
-use quinn::{
-    AckFrequencyConfig, MtuDiscoveryConfig, TransportConfig, VarInt, crypto::rustls::QuicClientConfig,
-};
+use quinn::{VarInt, crypto::rustls::QuicClientConfig};
 use quinn_proto::RandomConnectionIdGenerator;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -13,7 +11,8 @@ use tokio::{
 };
 
 use super::{
-    Channel, ChannelError, congestion,
+    Channel, ChannelError, Liveness,
+    path::{self, MAX_DATAGRAM},
     socket::{CountingSocket, WireCounter},
     tls,
 };
@@ -28,10 +27,6 @@ const MAX_PENDING_HANDSHAKES: usize = 512;
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// The head start of each address over the next.
 const DIAL_STAGGER: Duration = Duration::from_millis(100);
-/// The UDP payload of a 9000-byte jumbo frame over IPv6.
-const MAX_DATAGRAM: u16 = 8952;
-/// Bytes that QUIC may buffer for one connection in each direction. Requests bound what is in flight first.
-const WINDOW: u32 = 16 << 20;
 
 /// How an [`Endpoint`] is set up.
 #[derive(Debug, Clone)]
@@ -42,15 +37,6 @@ pub struct EndpointOptions {
     pub liveness: Liveness,
     /// Where bytes on the wire are counted.
     pub counter: Arc<WireCounter>,
-}
-
-/// How soon a silent connection counts as dead.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Liveness {
-    /// To the coordinator, which must replan within 3 s of a node's death.
-    Control,
-    /// Between nodes, where there are many, and late requests are noticed sooner anyway.
-    Link,
 }
 
 /// No address led to the expected key.
@@ -69,6 +55,8 @@ pub enum DialError {
 pub struct Endpoint {
     inner: quinn::Endpoint,
     client: Arc<QuicClientConfig>,
+    server: quinn::ServerConfig,
+    liveness: Liveness,
     local: SocketAddr,
     offload: bool,
     handshakes: Arc<Semaphore>,
@@ -77,6 +65,7 @@ pub struct Endpoint {
 /// A connection attempt that holds one of the limited places for a handshake.
 pub struct Incoming {
     inner: quinn::Incoming,
+    config: quinn::ServerConfig,
     _place: OwnedSemaphorePermit,
 }
 
@@ -86,9 +75,7 @@ impl Endpoint {
         let address = *address.resolve().await?.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
         let (client, server) = tls::configs(identity)?;
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(server));
-        server
-            .transport_config(transport_config(options.liveness, options.offload))
-            .max_incoming(MAX_PENDING_HANDSHAKES)
+        server.max_incoming(MAX_PENDING_HANDSHAKES)
             .incoming_buffer_size(64 << 10);
         // With the same key after a restart, its old connections are reset at their next packet and not by timeout.
         let mut config = quinn::EndpointConfig::new(Arc::new(identity.reset_key()));
@@ -99,7 +86,7 @@ impl Endpoint {
         let socket = Arc::new(CountingSocket::bind(address, options.counter)?);
         let inner = quinn::Endpoint::new_with_abstract_socket(
             config,
-            Some(server),
+            Some(server.clone()),
             socket,
             Arc::new(quinn::TokioRuntime),
         )?;
@@ -107,6 +94,8 @@ impl Endpoint {
             local: inner.local_addr()?,
             inner,
             client: Arc::new(client),
+            server,
+            liveness: options.liveness,
             offload: options.offload,
             handshakes: Arc::new(Semaphore::new(MAX_PENDING_HANDSHAKES)),
         })
@@ -124,11 +113,10 @@ impl Endpoint {
         liveness: Liveness,
         expected: impl Fn(&PublicKey) -> bool,
     ) -> Result<Channel, DialError> {
-        let mut config = quinn::ClientConfig::new(self.client.clone());
-        config.transport_config(transport_config(liveness, self.offload));
         let mut attempts = JoinSet::new();
         for (turn, &address) in (0..).zip(addresses) {
-            let (endpoint, config) = (self.inner.clone(), config.clone());
+            let (endpoint, mut config) = (self.inner.clone(), quinn::ClientConfig::new(self.client.clone()));
+            config.transport_config(path::config(address, liveness, self.offload));
             attempts.spawn(async move {
                 if turn > 0 {
                     sleep(DIAL_STAGGER * turn).await;
@@ -164,7 +152,11 @@ impl Endpoint {
         loop {
             let inner = self.inner.accept().await?;
             match self.handshakes.clone().try_acquire_owned() {
-                Ok(place) => return Some(Incoming { inner, _place: place }),
+                Ok(place) => {
+                    let mut config = self.server.clone();
+                    config.transport_config(path::config(inner.remote_address(), self.liveness, self.offload));
+                    return Some(Incoming { inner, config, _place: place });
+                }
                 Err(_) => inner.refuse(),
             }
         }
@@ -186,7 +178,7 @@ impl Incoming {
     /// Completes the handshake and reads the caller's first message, which says why it should be admitted.
     pub async fn open<T: serde::de::DeserializeOwned>(self) -> Result<(Channel, T), ChannelError> {
         let opening = async {
-            let connection = self.inner.await?;
+            let connection = self.inner.accept_with(Arc::new(self.config))?.await?;
             let key =
                 tls::remote_key(&connection).ok_or(ChannelError::Malformed("no key was presented".into()))?;
             let streams = connection.accept_bi().await?;
@@ -196,33 +188,4 @@ impl Incoming {
         };
         timeout(HANDSHAKE_TIMEOUT, opening).await.unwrap_or(Err(ChannelError::Silent))
     }
-}
-
-fn transport_config(liveness: Liveness, offload: bool) -> Arc<TransportConfig> {
-    let (keep_alive_ms, idle_ms) = match liveness {
-        Liveness::Control => (500, 2500),
-        Liveness::Link => (2000, 6000),
-    };
-    let mut acks = AckFrequencyConfig::default();
-    acks.ack_eliciting_threshold(congestion::ACK_THRESHOLD.into());
-    let mut discovery = MtuDiscoveryConfig::default();
-    discovery.upper_bound(MAX_DATAGRAM);
-
-    let mut config = TransportConfig::default();
-    config
-        .max_concurrent_bidi_streams(VarInt::from_u32(1))
-        .max_concurrent_uni_streams(VarInt::from_u32(0))
-        .datagram_receive_buffer_size(None)
-        .stream_receive_window(WINDOW.into())
-        .receive_window(WINDOW.into())
-        .send_window(WINDOW.into())
-        .keep_alive_interval(Some(Duration::from_millis(keep_alive_ms)))
-        .max_idle_timeout(Some(VarInt::from_u32(idle_ms).into()))
-        // The default of 333 ms makes a lost first packet cost a second.
-        .initial_rtt(Duration::from_millis(50))
-        .ack_frequency_config(Some(acks))
-        .mtu_discovery_config(Some(discovery))
-        .congestion_controller_factory(Arc::new(congestion::Factory))
-        .enable_segmentation_offload(offload);
-    Arc::new(config)
 }

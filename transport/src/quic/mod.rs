@@ -3,9 +3,13 @@
 mod channel;
 mod congestion;
 mod endpoint;
+mod moderation;
+mod path;
 mod socket;
 mod tls;
 
 pub use channel::{Channel, ChannelError, Connection, Reader, Writer, decode_link_frame};
-pub use endpoint::{DialError, Endpoint, EndpointOptions, Incoming, Liveness};
+pub use endpoint::{DialError, Endpoint, EndpointOptions, Incoming};
+pub use moderation::runtime;
+pub use path::Liveness;
 pub use socket::WireCounter;

@@ -19,6 +19,8 @@ use socket2::{Domain, Socket, Type};
 
 /// Holds about 30 ms at 1 Gbit/s, so that a busy processor does not become packet loss.
 const BUFFER_LEN: usize = 4 << 20;
+/// The most that the kernel takes in one send. Ten jumbo datagrams are more.
+const MAX_SEND_LEN: usize = 65_000;
 
 /// Bytes sent and received, with their Ethernet, IP and UDP headers. Sockets under one cap share one.
 #[derive(Debug, Default)]
@@ -36,6 +38,11 @@ impl WireCounter {
     /// Bytes received so far.
     pub fn received(&self) -> u64 {
         self.received.load(Ordering::Relaxed)
+    }
+
+    fn add(total: &AtomicU64, bytes: u64) {
+        total.fetch_add(bytes, Ordering::Relaxed);
+        super::moderation::count(bytes);
     }
 }
 
@@ -102,10 +109,15 @@ impl AsyncUdpSocket for CountingSocket {
     }
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        self.inner.try_send(transmit)?;
-        let len = transmit.contents.len();
-        let bytes = wire_len(transmit.destination, len, transmit.segment_size.unwrap_or(len));
-        self.counter.sent.fetch_add(bytes, Ordering::Relaxed);
+        let segment = transmit.segment_size.unwrap_or(transmit.contents.len()).max(1);
+        for (turn, contents) in transmit.contents.chunks((MAX_SEND_LEN / segment).max(1) * segment).enumerate() {
+            match self.inner.try_send(&Transmit { contents, ..transmit.clone() }) {
+                Ok(()) => WireCounter::add(&self.counter.sent, wire_len(transmit.destination, contents.len(), segment)),
+                Err(error) if turn == 0 => return Err(error),
+                // Trying again would repeat the first part, so the rest is left to loss recovery.
+                Err(_) => break,
+            }
+        }
         Ok(())
     }
 
@@ -117,7 +129,7 @@ impl AsyncUdpSocket for CountingSocket {
     ) -> Poll<io::Result<usize>> {
         let count = ready!(self.inner.poll_recv(cx, buffers, meta))?;
         let bytes = meta[..count].iter().map(|meta| wire_len(meta.addr, meta.len, meta.stride)).sum();
-        self.counter.received.fetch_add(bytes, Ordering::Relaxed);
+        WireCounter::add(&self.counter.received, bytes);
         Poll::Ready(Ok(count))
     }
 
