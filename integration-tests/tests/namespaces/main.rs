@@ -1,0 +1,10 @@
+//! The real binary on hosts in network namespaces. These tests need root, `ip` and `nft`, so they run only with
+//! `--ignored`.
+
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
+
+mod addresses;
+mod disks;
+mod links;
+mod reach;
+mod volume;

@@ -1,0 +1,13 @@
+//! The real binary, on loopback and without root.
+
+#![allow(clippy::unwrap_used, reason = "all of this is test code")]
+
+mod admission;
+mod copies;
+mod hooks;
+mod malformed;
+mod operating;
+mod recovery;
+mod targets;
+mod usage;
+mod waiting;

@@ -1,0 +1,147 @@
+//! Nodes that break the protocol lose their connection, and nothing else suffers.
+
+use std::net::SocketAddr;
+
+use ratecast_integration_tests::processes::{Client, Machine, Process, files};
+use ratecast_proto::{
+    ContentId, Geometry, Manifest,
+    control::{
+        Content, Kind, MAX_REPLY_LEN, MAX_REQUEST_LEN, PROTOCOL_VERSION, Terms, ToCoordinator, ToNode,
+    },
+    link::{Frame, Greeting, Message},
+};
+use ratecast_transport::quic::{Channel, ChannelError};
+
+fn address_of(process: &mut Process, event: &str) -> SocketAddr {
+    process.event(event)["listen"].as_str().unwrap().parse().unwrap()
+}
+
+/// Sends `bytes`, and checks that the connection is closed for a reason that has `words`.
+async fn assert_refused(mut channel: Channel, bytes: &[u8], words: &str) {
+    channel.writer.write_raw(bytes).await.unwrap();
+    let answer = channel.reader.read::<ToNode>(MAX_REPLY_LEN).await;
+    assert!(matches!(&answer, Err(ChannelError::Refused(reason)) if reason.contains(words)), "{answer:?}");
+}
+
+fn assert_transfers_still_work(lab: &Machine) {
+    lab.file("data", 1000);
+    lab.send("data").report(0);
+    lab.assert_copies("data", &["a"]);
+}
+
+#[test]
+fn another_protocol_version_is_refused_with_the_reason_on_both_sides() {
+    let lab = Machine::loopback();
+    let version = PROTOCOL_VERSION + 1;
+    let words = format!("protocol version {version}");
+    for (mut node, event) in [(lab.coordinator(""), "ready"), (lab.peer("a", ""), "joined")] {
+        let address = address_of(&mut node, event);
+        Client::run(async {
+            let client = Client::new(lab.ticket("plain")).await;
+            assert_refused(client.dial(address).await, &version.to_le_bytes(), &words).await;
+        });
+        assert!(node.says(&words).is_running());
+    }
+}
+
+#[test]
+fn a_malformed_control_message_ends_only_its_connection() {
+    let lab = Machine::loopback();
+    let mut coordinator = lab.coordinator("");
+    let _peer = lab.peer("a", "");
+    let address = address_of(&mut coordinator, "ready");
+    Client::run(async {
+        let client = Client::new(lab.ticket("plain")).await;
+        let too_long = (MAX_REQUEST_LEN as u32 + 1).to_le_bytes();
+        for (bytes, words) in [(&too_long[..], "the limit is"), (&[2, 0, 0, 0, 200, 200], "malformed frame")]
+        {
+            let opening = [&PROTOCOL_VERSION.to_le_bytes(), bytes].concat();
+            assert_refused(client.dial(address).await, &opening, words).await;
+            assert_refused(client.join(client.profile(Kind::Operator)).await.unwrap().0, bytes, words).await;
+        }
+    });
+    coordinator.says("malformed frame");
+    assert_transfers_still_work(&lab);
+}
+
+#[test]
+fn a_malformed_frame_ends_only_its_link() {
+    let lab = Machine::loopback();
+    let _coordinator = lab.coordinator("");
+    let mut peer = lab.peer("a", "");
+    let address = address_of(&mut peer, "joined");
+    Client::run(async {
+        let client = Client::new(lab.ticket("plain")).await;
+        let (_control, voucher) = client.join(client.profile(Kind::Operator)).await.unwrap();
+        for (bytes, words) in
+            [(&[0, 0, 255, 255, 255][..], "the limit is"), (&[1, 0, 0, 0, 0, 9], "malformed frame")]
+        {
+            assert_refused(client.link(address, voucher.clone()).await, bytes, words).await;
+        }
+    });
+    peer.says("malformed frame");
+    assert_transfers_still_work(&lab);
+}
+
+#[test]
+fn a_key_that_the_coordinator_has_not_vouched_for_gets_no_link() {
+    let lab = Machine::loopback();
+    let _coordinator = lab.coordinator("");
+    let mut peer = lab.peer("a", "");
+    let address = address_of(&mut peer, "joined");
+    Client::run(async {
+        let (member, stranger) =
+            (Client::new(lab.ticket("plain")).await, Client::new(lab.ticket("plain")).await);
+        let borrowed = member.join(member.profile(Kind::Operator)).await.unwrap().1;
+        for voucher in [borrowed, stranger.identity.vouch_for(&stranger.identity.public_key())] {
+            let mut channel = stranger.dial(address).await;
+            channel.write_opening(&Greeting { voucher, incarnation: 1 }).await.unwrap();
+            assert_refused(channel, &[], "has not vouched").await;
+        }
+    });
+    peer.says("has not vouched");
+}
+
+#[test]
+fn a_manifest_that_leads_out_of_the_folder_fails_the_peer_and_writes_nothing() {
+    let lab = Machine::loopback();
+    let _coordinator = lab.coordinator("");
+    let mut peer = lab.recv("a", "");
+    let harmless = Manifest::of_bytes(b"..Xescaped", b"", Geometry::for_size(0).unwrap()).unwrap();
+    let mut manifest = harmless.encoded().to_vec();
+    let slash = manifest.windows(3).position(|bytes| bytes == b"..X").unwrap() + 2;
+    manifest[slash] = b'/';
+
+    let error = Client::run(async {
+        let client = Client::new(lab.ticket("publish")).await;
+        let (mut control, voucher) = client.join(client.profile(Kind::Source)).await.unwrap();
+        let id = ContentId(blake3::hash(&manifest).into());
+        let content =
+            Content { id, name: b"../escaped".into(), size: 0, manifest_len: manifest.len() as u32 };
+        let terms = Terms {
+            policy: "auto".into(),
+            wait_for: 1,
+            to: Vec::new(),
+            standing: false,
+            patience: Default::default(),
+        };
+        control.writer.write(&ToCoordinator::Publish(content, terms)).await.unwrap();
+
+        let (mut link, _) = client.endpoint.accept().await.unwrap().open::<Greeting>().await.unwrap();
+        link.write_opening(&Greeting { voucher, incarnation: 1 }).await.unwrap();
+        let request = link.reader.read_frame().await.unwrap();
+        let answer = Frame { messages: vec![Message::Manifest(0)], payload: manifest.into(), ..request };
+        link.writer.write_frame(answer).await.unwrap();
+        loop {
+            if let ToNode::Progress(_, status) = control.reader.read(MAX_REPLY_LEN).await.unwrap()
+                && status.state.has_ended()
+            {
+                break status.peers[0].error.clone().unwrap();
+            }
+        }
+    });
+    assert!(error.contains("../escaped"), "{error}");
+    peer.exits(1);
+    files::assert_nothing_arrived(&lab.path("a"));
+    assert_eq!(files::names(&lab.path("")), ["a", "plain", "publish", "state"]);
+}
