@@ -19,7 +19,7 @@ use ratecast_peer_node::{
 };
 use ratecast_planner::Policy;
 use ratecast_proto::{
-    control::{Caps, Kind, Terms},
+    control::{Caps, Kind, MAX_TRANSFERS, Terms},
     status::TransferStatus,
     units::Rate,
 };
@@ -219,6 +219,11 @@ impl Sender {
 pub(crate) async fn source(args: SourceArgs) -> anyhow::Result<()> {
     let mut signals = Signals::new()?;
     let ticket = args.flags.ticket.required(None)?;
+    if args.paths.len() > MAX_TRANSFERS {
+        return Err(bad_input(anyhow!(
+            "a source publishes {MAX_TRANSFERS} paths at most; put them in a folder"
+        )));
+    }
     args.paths.iter().try_for_each(|path| scan::check_readable(path))?;
     let sources = tokio::select! {
         sources = scan_all(&args) => sources?,
