@@ -101,7 +101,8 @@ fn man_page(command: &Command) -> io::Result<String> {
 
     let roff =
         |text: &str| format!("\\&{}", text.replace('\\', "\\e").replace('-', "\\-").replace('\n', " "));
-    let mut page = String::from_utf8_lossy(&head).into_owned() + ".SH COMMANDS\n";
+    // Hyphenation would break the names of flags and variables.
+    let mut page = String::from_utf8_lossy(&head).into_owned() + ".nr HY 0\n.nh\n.SH COMMANDS\n";
     for subcommand in subcommands(command) {
         let _ = writeln!(page, ".SS {}\n{}", roff(&usage(subcommand)), roff(&about(subcommand)));
         for arg in arguments(subcommand) {

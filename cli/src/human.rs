@@ -3,12 +3,15 @@
 use std::fmt::Write;
 
 use console::{Alignment, measure_text_width, pad_str};
-use ratecast_proto::text::printable;
+use ratecast_proto::{
+    status::{PeerState, PeerStatus, TransferStatus},
+    text::printable,
+};
 
 use crate::terminal::fit;
 
-/// The most columns that a table gives to its first column, which holds names.
-const NAME_WIDTH: usize = 22;
+/// The most columns that a table gives to its first column, which holds names. `status` then fits in 80.
+const NAME_WIDTH: usize = 20;
 
 /// Bytes in three digits or so: `48.0 MB`.
 pub(crate) fn size(bytes: u64) -> String {
@@ -34,6 +37,15 @@ pub(crate) fn time(seconds: f64) -> String {
 /// `1 peer`, `2 peers`.
 pub(crate) fn count(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+/// Where `peer` stands. One that the plan serves only after others is `queued`, so that it does not look stuck.
+pub(crate) fn peer_state(transfer: &TransferStatus, peer: &PeerStatus) -> &'static str {
+    let idle = peer.state == PeerState::Receiving && peer.planned_rate == 0 && peer.rate == 0;
+    match idle && transfer.peers.iter().any(|other| other.planned_rate > 0) {
+        true => "queued",
+        false => peer.state.as_str(),
+    }
 }
 
 /// A sentence from another node, made safe for a terminal. Names in it are escaped already, and stay as they are.

@@ -77,7 +77,7 @@ pub(crate) struct Bar(ProgressBar);
 
 impl Bar {
     pub(crate) fn new() -> Self {
-        let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {percent:>3}% {msg:<27}");
+        let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {percent:>3}% {msg:<28}");
         Self(
             BARS.add(
                 ProgressBar::new(1)

@@ -5,7 +5,7 @@ import { digits, html, prefix, printable, rate, svg } from "./view.js";
 
 /** Lengths are in the picture's own units, of which it is this wide. */
 const WIDTH = 640;
-const LABEL = 92;
+const LABEL = 100;
 const LABEL_LETTERS = 13;
 const MAX_CELL = { width: 76, height: 26 };
 /** A cell narrower than this has only its shade. */
@@ -51,7 +51,8 @@ function grid(layout, field, title) {
   const height = Math.min(MAX_CELL.height, width);
   const upright = width < MIN_WIDTH_FOR_LABEL;
   const font = Math.min(12, height + 0.5);
-  const head = upright ? 6 * font + 4 : 20;
+  const longest = Math.max(...[...receivers.keys()].map((id) => cut(label(id), LABEL_LETTERS).length));
+  const head = upright ? 0.65 * font * longest + 6 : 20;
   const gap = height / 14;
   const x = (id) => LABEL + width * receivers.get(id);
   const y = (id) => head + height * senders.get(id);
@@ -71,7 +72,8 @@ function grid(layout, field, title) {
     svg("text", { x: LABEL - 6, y: y(id) + height / 2, "text-anchor": "end" }, cut(label(id), LABEL_LETTERS));
   const columnLabel = (id) => {
     const transform = `translate(${x(id) + width / 2} ${head - (upright ? 4 : 10)}) rotate(${upright ? -90 : 0})`;
-    return svg("text", { transform, "text-anchor": upright ? "start" : "middle" }, cut(label(id), 10));
+    const text = cut(label(id), upright ? LABEL_LETTERS : Math.floor(width / 7));
+    return svg("text", { transform, "text-anchor": upright ? "start" : "middle" }, text);
   };
   const picture = svg(
     "svg",
@@ -107,7 +109,7 @@ function legend(top) {
   return html(
     "p",
     { class: "legend" },
-    levels.map((level) => key(level, `to ${rate(top * (level / SHADES) ** 2)}`)),
+    levels.map((level) => key(level, `≤ ${rate(top * (level / SHADES) ** 2)}`)),
     key(0, "not measured"),
   );
 }

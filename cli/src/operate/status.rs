@@ -19,6 +19,10 @@ use crate::{
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
+const HOME: &str = "\x1b[H";
+const CLEAR_LINE: &str = "\x1b[K";
+const CLEAR_BELOW: &str = "\x1b[J";
+
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     /// Show it again every second, until Ctrl-C
@@ -69,12 +73,26 @@ fn print(status: &Status, args: &Args) {
     }
     let (text, screen) = (text(status), Term::stdout());
     if args.watch && screen.is_term() {
-        let rows = usize::from(screen.size().0).saturating_sub(1);
-        let _ = screen.clear_screen();
-        text.lines().take(rows).for_each(terminal::result);
+        let (rows, columns) = screen.size();
+        // Writing over the last frame neither flickers nor fills the scrollback, as clearing the screen does.
+        let lines = screenful(&text, usize::from(rows).saturating_sub(1), columns.into());
+        terminal::result(format_args!(
+            "{HOME}{CLEAR_LINE}{}{CLEAR_BELOW}",
+            lines.join(&format!("\n{CLEAR_LINE}"))
+        ));
     } else {
         terminal::result(if args.watch { &text } else { text.trim_end() });
     }
+}
+
+/// As much of `text` as fits, and a last line that says so if that is not all.
+fn screenful(text: &str, rows: usize, columns: usize) -> Vec<String> {
+    let mut lines: Vec<String> = text.lines().map(String::from).collect();
+    if lines.len() > rows {
+        let hidden = lines.split_off(rows.saturating_sub(1)).len();
+        lines.push(format!("… and {hidden} more lines, which `ratecast status` shows without --watch"));
+    }
+    lines.iter().map(|line| terminal::fit(line, columns).trim_end().into()).collect()
 }
 
 fn text(status: &Status) -> String {
@@ -88,7 +106,7 @@ fn text(status: &Status) -> String {
         text += "No transfer is open.\n\n";
     }
     text += &match status.nodes.is_empty() {
-        true => "No peer has joined.\n".into(),
+        true => "No peer has joined. Run `ratecast peer` on each machine.\n".into(),
         false => nodes(&status.nodes),
     };
     if !ended.is_empty() {
@@ -146,7 +164,7 @@ fn open_transfer(transfer: &TransferStatus) -> String {
         };
         vec![
             printable(&peer.name),
-            peer.state.as_str().into(),
+            human::peer_state(transfer, peer).into(),
             format!("{percent}%"),
             rate(peer.rate),
             rate(peer.planned_rate),
@@ -184,5 +202,22 @@ fn nodes(nodes: &[NodeStatus]) -> String {
     }));
     let estimated = rows.iter().flat_map(|row| &row[3..]).any(|cell| cell.starts_with(['~', '?']));
     human::table(&rows, 2)
-        + if estimated { "~ is measured, and ? has no cap and has never been full.\n" } else { "" }
+        + if estimated {
+            "~ is a measured capacity. ? is not known: it has no cap and was never full.\n"
+        } else {
+            ""
+        }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frame_fits_its_screen_and_says_what_it_leaves_out() {
+        assert_eq!(screenful("one\na longer line\n", 2, 8), ["one", "a longe…"]);
+        let lines = screenful(&"peer\n".repeat(64), 23, 80);
+        assert_eq!(lines.len(), 23);
+        assert!(lines[22].contains("42 more lines"), "{}", lines[22]);
+    }
 }

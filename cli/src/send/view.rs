@@ -112,7 +112,7 @@ impl View {
         }
     }
 
-    /// A bar for the whole, and one for each peer, or for the fastest unfinished ones if there are many.
+    /// A bar for each peer, or for the fastest unfinished ones if there are many. Several get one for the whole too.
     fn draw(&mut self, status: &TransferStatus) {
         if status.state != TransferState::Running {
             return self.bars.clear();
@@ -123,22 +123,27 @@ impl View {
             shown.sort_by_key(|peer| (peer.state == PeerState::Done, std::cmp::Reverse(peer.held_bytes)));
             shown.truncate(PEER_BARS);
         }
-        self.bars.resize_with(shown.len() + 1, Bar::new);
+        let whole = shown.len();
+        self.bars.resize_with(whole + usize::from(receivers.len() > 1), Bar::new);
         for (bar, peer) in self.bars.iter().zip(shown) {
             let remark = match (peer.state, peer.seconds, peer.eta_seconds) {
                 (PeerState::Done, Some(seconds), _) => format!("done in {}", human::time(seconds)),
                 (PeerState::Receiving, _, Some(eta)) => {
-                    format!("{}, {} left", human::rate(peer.rate), human::time(eta))
+                    let pace = match peer.rate {
+                        0 => human::peer_state(status, peer).into(),
+                        rate => human::rate(rate),
+                    };
+                    format!("{pace}, {} left", human::time(eta))
                 }
-                (state, ..) => state.as_str().into(),
+                _ => human::peer_state(status, peer).into(),
             };
             bar.show(&peer.name, peer.held_bytes, status.bytes, remark);
         }
-        let done = receivers.iter().filter(|peer| peer.state == PeerState::Done).count();
-        let held = receivers.iter().map(|peer| peer.held_bytes).sum();
-        let remark = format!("{done} of {} done", receivers.len());
-        self.bars.last().iter().for_each(|bar| {
-            bar.show("all peers", held, status.bytes * receivers.len() as u64, remark.clone())
-        });
+        if let Some(bar) = self.bars.get(whole) {
+            let done = receivers.iter().filter(|peer| peer.state == PeerState::Done).count();
+            let held = receivers.iter().map(|peer| peer.held_bytes).sum();
+            let remark = format!("{done} of {} done", receivers.len());
+            bar.show("all peers", held, status.bytes * receivers.len() as u64, remark);
+        }
     }
 }
