@@ -61,3 +61,67 @@ impl Saved {
         sound.then_some(saved).ok_or(SavedError)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use ratecast_proto::{ContentId, control::Tally, units::Rate};
+
+    use super::*;
+
+    /// The body of a version 1 file. Files like it are on users' disks, so these bytes never change.
+    const BODY_V1: &str = "0100000001cccccccccccccccccccccccccccccccccccccccccccccccccccccccccccccccc\
+        0166fb2c014b046175746f0201012a001e000a0b0c\
+        01000000000000000201610301000000000000004004000105000101026e6f06070809\
+        0100000000000000020301000000000000e03f01010d0100";
+
+    fn sample() -> Saved {
+        let record = Record {
+            name: "a".into(),
+            incarnation: 3,
+            selected: true,
+            weight: 2.0,
+            joined: Duration::from_secs(4),
+            took: Some(Duration::from_secs(5)),
+            verdict: Some(Err("no".into())),
+            tally: Tally { from_source_bytes: 6, from_peers_bytes: 7, repair_symbols: 8, wasted_bytes: 9 },
+        };
+        let transfer = SavedTransfer {
+            id: TransferId(1),
+            content: Content { id: ContentId([0xcc; 32]), name: b"f".into(), size: 300, manifest_len: 75 },
+            terms: Terms {
+                policy: "auto".into(),
+                wait_for: 2,
+                to: vec!["*".into()],
+                standing: false,
+                patience: Duration::from_secs(30),
+            },
+            elapsed: Duration::new(10, 11),
+            epoch: 12,
+            roster: vec![(NodeId(2), record)],
+        };
+        let change =
+            Change { weight: Some(0.5), up: Some(Some(Rate::from_bits_per_second(13))), down: Some(None) };
+        Saved { transfers: vec![transfer], changes: vec![(NodeId(2), 3, change)] }
+    }
+
+    #[test]
+    fn version_1_has_fixed_bytes() {
+        let digits =
+            (0..BODY_V1.len()).step_by(2).map(|at| u8::from_str_radix(&BODY_V1[at..at + 2], 16).unwrap());
+        let body: Vec<u8> = digits.collect();
+        let file = [b"ratecast coordinator state 1\n", &body[..], blake3::hash(&body).as_bytes()].concat();
+        assert_eq!(sample().encode(), file);
+        assert_eq!(Saved::decode(&file), Ok(sample()));
+    }
+
+    #[test]
+    fn any_damage_is_found() {
+        let file = sample().encode();
+        for at in 0..file.len() {
+            let mut flipped = file.clone();
+            flipped[at] ^= 1;
+            assert_eq!(Saved::decode(&flipped), Err(SavedError), "byte {at}");
+            assert_eq!(Saved::decode(&file[..at]), Err(SavedError), "{at} bytes");
+        }
+    }
+}
