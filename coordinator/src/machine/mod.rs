@@ -327,3 +327,22 @@ fn check_settings(change: Change) -> Result<(), &'static str> {
         _ => Ok(()),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_coordinator_admits_only_nodes_that_it_already_has() {
+        let now = Instant::now();
+        let mut coordinator = Coordinator::new(now, 0, Saved::default(), Duration::ZERO);
+        let mut join = |id: usize| {
+            let (name, kind, caps) = ("n".into(), Kind::Operator, Default::default());
+            let profile =
+                Profile { name, kind, caps, addresses: Vec::new(), advertised: false, incarnation: 0 };
+            coordinator.handle_join(now, NodeId(id as u64), Role::Plain, profile, ([192, 0, 2, 1], 1).into())
+        };
+        assert_eq!((0..MAX_NODES).try_for_each(&mut join), Ok(()));
+        assert_eq!((join(MAX_NODES), join(0)), (Err(Refusal::Full), Ok(())));
+    }
+}

@@ -59,7 +59,7 @@ pub(crate) fn memory(bench: &mut Bench) {
 
 pub(crate) fn tenfold(bench: &mut Bench) {
     let size = bench.pick(200_000_000, 5_000_000);
-    let [once, tenfold] = [size, 10 * size].map(|size| Cost::of(size));
+    let [once, tenfold] = [size, 10 * size].map(Cost::of);
     bench.show(&format!("{} MB to 2 peers", size / 1_000_000), once.seconds, "s", Target::None);
     bench.show("ten times the file takes", tenfold.seconds / once.seconds, "times", Target::AtMost(11.0));
     for ((daemon, once), tenfold) in DAEMONS.iter().zip(once.memory).zip(tenfold.memory) {

@@ -58,7 +58,7 @@ impl Bench {
             Target::None => (String::new(), true),
         };
         self.missed += u32::from(!met);
-        let line = format!("  {what:<58}{value:>9.3} {unit:<7}{words}{}", if met { "" } else { "  MISSED" });
+        let line = format!("  {what:<58}{value:>9.3} {unit:<8}{words}{}", if met { "" } else { "  MISSED" });
         println!("{}", line.trim_end());
     }
 }

@@ -1,11 +1,15 @@
 //! Tickets and keys.
 
-use std::{fs, os::unix::fs::MetadataExt};
+use std::{fs, net::SocketAddr, os::unix::fs::MetadataExt};
 
 use ratecast_integration_tests::processes::{Client, Machine, files};
 use ratecast_proto::control::{Kind, MAX_ADDRESSES, Profile, Secret, Stay};
-use ratecast_transport::{Role, Ticket};
+use ratecast_transport::{
+    Role, Ticket,
+    quic::{Endpoint, Liveness},
+};
 use rustix::process::Signal;
+use tokio::task::JoinSet;
 
 #[test]
 fn a_wrong_secret_is_refused_with_the_reason_on_both_sides() {
@@ -97,4 +101,20 @@ fn a_profile_out_of_range_is_refused() {
         }
     });
     assert!(lab.status().nodes.is_empty());
+}
+
+#[test]
+fn handshakes_past_the_limit_are_refused_and_the_coordinator_recovers() {
+    let lab = Machine::loopback();
+    let mut coordinator = lab.coordinator("");
+    let address: SocketAddr = coordinator.event("ready")["listen"].as_str().unwrap().parse().unwrap();
+    let accepted = Client::run(async {
+        let client = Client::new(lab.ticket("plain")).await;
+        let dial =
+            |endpoint: Endpoint| async move { endpoint.dial(&[address], Liveness::Link, |_| true).await };
+        let attempts: JoinSet<_> = (0..600).map(|_| dial(client.endpoint.clone())).collect();
+        attempts.join_all().await.iter().flatten().count()
+    });
+    assert!((1..=512).contains(&accepted), "{accepted} silent callers were let in");
+    lab.peer("a", "");
 }
