@@ -8,7 +8,7 @@ use std::{
 use ratecast_planner::{Allocation, Snapshot};
 use ratecast_proto::NodeId;
 
-/// A receiver's first-hand rate comes from about this many minters, so that one that is slower than planned
+/// A receiver's first-hand rate comes from about this many finished peers, so that one that is slower than planned
 /// costs it little.
 const MINTERS_EACH: usize = 3;
 /// The edges given to a receiver that the allocation cannot serve.
@@ -92,7 +92,13 @@ impl Cast {
         let from_source =
             self.source.map_or(0.0, |_| (total - held).max(total / (minters.len() + 1) as f64 / 2.0));
         minters.iter_mut().for_each(|(_, share)| *share *= (total - from_source) / held);
-        minters.extend(self.source.map(|source| (source, from_source)));
+        // The source serves everyone a share, so that it is never idle while a planned edge falls short.
+        let sourced = from_source / total;
+        edges.extend(self.source.iter().flat_map(|&source| {
+            demands.iter().map(move |&(receiver, rate)| ((source, receiver), rate * sourced))
+        }));
+        let demands: Vec<_> =
+            demands.iter().map(|&(receiver, rate)| (receiver, rate * (1.0 - sourced))).collect();
 
         // Lay both lists end to end and pair what lies side by side, several times over with one of them turned.
         for round in 0..MINTERS_EACH {
@@ -103,7 +109,7 @@ impl Cast {
                 .skip(round * minters.len() / MINTERS_EACH)
                 .take(minters.len());
             let mut current = supply.next();
-            for &(receiver, mut demand) in demands {
+            for &(receiver, mut demand) in &demands {
                 while let Some((minter, left)) = current.as_mut().filter(|_| demand > 1e-9 * total) {
                     let rate = demand.min(*left);
                     *edges.entry((*minter, receiver)).or_default() += rate / MINTERS_EACH as f64;

@@ -18,7 +18,7 @@ const DOUBT: f64 = 0.8;
 /// The first guess at a source's uplink, in bit/s. Nodes are not held to a guess, so it only sets proportions.
 const FIRST_GUESS: f64 = 100e6;
 /// A link that has never been full is taken to carry this many times the most that it has.
-const OPTIMISM: f64 = 1.5;
+const OPTIMISM: f64 = 1.25;
 
 #[derive(Debug, Default)]
 pub(crate) struct Swarm {
@@ -35,7 +35,8 @@ pub(crate) struct Member {
     pub(crate) address: SocketAddr,
     pub(crate) up: Measure,
     pub(crate) down: Measure,
-    peak_up: u64,
+    /// The most that it has sent and received, in bit/s.
+    peaks: (u64, u64),
     pub(crate) corrupt: bool,
     /// The nodes whose addresses it has been sent.
     pub(crate) contacts: BTreeSet<NodeId>,
@@ -75,7 +76,7 @@ impl Member {
             address,
             up: Measure::default(),
             down: Measure::default(),
-            peak_up: 0,
+            peaks: (0, 0),
             corrupt: false,
             contacts: BTreeSet::new(),
             bound_to: None,
@@ -111,7 +112,7 @@ impl Member {
 
     pub(crate) fn record(&mut self, up: Measure, down: Measure) {
         (self.up, self.down) = (up, down);
-        self.peak_up = self.peak_up.max(up.rate);
+        self.peaks = (self.peaks.0.max(up.rate), self.peaks.1.max(down.rate));
     }
 
     /// Its uplink in bit/s, if that is declared or measured.
@@ -121,12 +122,12 @@ impl Member {
 
     /// The uplink to plan with. One that has never been full is taken to be as good as `like`, the source's.
     pub(crate) fn uplink(&self, like: Option<f64>) -> f64 {
-        self.known_uplink().unwrap_or(like.unwrap_or(FIRST_GUESS).max(self.peak_up as f64 * OPTIMISM))
+        self.known_uplink().unwrap_or(guess(like, self.peaks.0))
     }
 
-    /// The downlink to plan with. One that has never been full is taken to have no limit.
-    pub(crate) fn downlink(&self) -> f64 {
-        believed(self.profile.caps.down, self.down).unwrap_or(f64::INFINITY)
+    /// The downlink to plan with. One that has never been full is taken to be as good as `like`, too.
+    pub(crate) fn downlink(&self, like: Option<f64>) -> f64 {
+        believed(self.profile.caps.down, self.down).unwrap_or(guess(like, self.peaks.1))
     }
 
     /// Where `caller` may dial it: first what the user named, then where its packets come from.
@@ -169,6 +170,10 @@ impl Member {
 /// Whether `pattern` picks the node with this name and id: by its name, by a glob on that, or by its id.
 pub fn matches(pattern: &str, name: &str, id: &str) -> bool {
     pattern == name || pattern == id || glob::Pattern::new(pattern).is_ok_and(|glob| glob.matches(name))
+}
+
+fn guess(like: Option<f64>, peak: u64) -> f64 {
+    like.unwrap_or(FIRST_GUESS).max(peak as f64 * OPTIMISM)
 }
 
 fn believed(cap: Option<Rate>, measure: Measure) -> Option<f64> {

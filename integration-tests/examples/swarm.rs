@@ -12,10 +12,19 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     for path in std::env::args().skip(1) {
         let scenario = Scenario::load_with_uplinks(Path::new(&path))?;
         let (size, hosts) = (scenario.size.bytes(), HostSpec::all_of(&scenario));
-        let peers = hosts[1..].iter().zip(&scenario.peers).map(|(host, peer)| Peer { uplink: host.up, downlink: host.down, weight: peer.weight });
-        let planned = forecast(Policy::Auto, &Snapshot::at_start(hosts[SOURCE].up, 8.0 * size as f64, peers))?.weighted_mean_seconds;
+        let peers = hosts[1..].iter().zip(&scenario.peers).map(|(host, peer)| Peer {
+            uplink: host.up,
+            downlink: host.down,
+            weight: peer.weight,
+        });
+        let planned =
+            forecast(Policy::Auto, &Snapshot::at_start(hosts[SOURCE].up, 8.0 * size as f64, peers))?
+                .weighted_mean_seconds;
         let file = File::new("payload", size);
         for declared in [true, false] {
+            if std::env::var("ONLY").is_ok_and(|t| t != declared.to_string()) {
+                continue;
+            }
             let specs = hosts.iter().cloned().map(|host| if declared { host } else { host.undeclared() });
             let mut swarm = Swarm::new(1, Duration::from_micros(1000), specs);
             swarm.publish(&file, terms(Policy::Auto));
@@ -24,12 +33,25 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
                     swarm.run_for(0.25);
                     let s = swarm.status().unwrap();
                     let t = &s.transfers[0];
-                    println!("t={:.2} e{} {}", swarm.seconds(), t.epochs, t.history.last().map_or("", |h| &h.cause));
+                    println!(
+                        "t={:.2} e{} {}",
+                        swarm.seconds(),
+                        t.epochs,
+                        t.history.last().map_or("", |h| &h.cause)
+                    );
                     let m = |x: u64| format!("{:5.1}", x as f64 / 1e6);
-                    let row = |n: &str, f: &dyn Fn(&ratecast_proto::status::NodeStatus) -> String| println!("  {n:5}{}", s.nodes.iter().map(f).collect::<Vec<_>>().join(" "));
-                    row("up", &|n| m(n.up.rate)); row("down", &|n| m(n.down.rate));
-                    row("plan", &|n| t.peers.iter().find(|p| p.id == n.id).map_or("    -".into(), |p| m(p.planned_rate)));
-                    if !declared { row("U", &|n| n.up.capacity.map_or("    ?".into(), m)); row("D", &|n| n.down.capacity.map_or("    ?".into(), m)); }
+                    let row = |n: &str, f: &dyn Fn(&ratecast_proto::status::NodeStatus) -> String| {
+                        println!("  {n:5}{}", s.nodes.iter().map(f).collect::<Vec<_>>().join(" "))
+                    };
+                    row("up", &|n| m(n.up.rate));
+                    row("down", &|n| m(n.down.rate));
+                    row("plan", &|n| {
+                        t.peers.iter().find(|p| p.id == n.id).map_or("    -".into(), |p| m(p.planned_rate))
+                    });
+                    if !declared {
+                        row("U", &|n| n.up.capacity.map_or("    ?".into(), m));
+                        row("D", &|n| n.down.capacity.map_or("    ?".into(), m));
+                    }
                 }
             }
             let status = swarm.run_to_end(100.0 * planned);

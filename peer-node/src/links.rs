@@ -143,8 +143,8 @@ impl Links {
         }
     }
 
-    pub(crate) fn measure_queues(&mut self, now: Instant) -> Queues {
-        self.queues = Queues::of(now, self.open.values().map(|link| &link.probe));
+    pub(crate) fn measure_queues(&mut self, now: Instant, downlink_is_full: bool) -> Queues {
+        self.queues = Queues::of(now, downlink_is_full, self.open.values().map(|link| &link.probe));
         self.queues
     }
 

@@ -270,7 +270,7 @@ pub struct Plan {
     pub duty: Duty,
     /// Whether repair symbols are ruled out.
     pub source_symbols_only: bool,
-    /// An edge moves its symbols in batches of about this long.
+    /// An edge moves its symbols in batches of about this long. Zero means that the rates are guesses.
     pub quantum: Duration,
     /// The node's own edges.
     pub edges: Vec<Edge>,

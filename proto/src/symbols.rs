@@ -187,7 +187,7 @@ mod tests {
     #[test]
     fn repair_symbols_keep_their_bytes_between_releases() {
         let symbol = block_of(1000).2.repair(Run::new(0, 5000..5001)).unwrap();
-        assert_eq!(symbol[..], [0u8; 16]);
+        assert_eq!(symbol[..], [210, 105, 0, 12, 79, 143, 33, 24, 213, 67, 154, 236, 68, 50, 248, 142]);
     }
 
     #[test]

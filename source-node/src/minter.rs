@@ -12,6 +12,8 @@ use crate::{Blocks, VerifiedBlock, block::footprint};
 
 /// Bytes of blocks and encoders kept. It holds one block for each of some dozens of receivers.
 const BUDGET: usize = 48 << 20;
+/// Bytes of just-decoded blocks kept on the chance that someone asks for them.
+const SPECULATIVE: usize = 6 << 20;
 /// Loads at once: enough to keep a disk and a few cores busy.
 const MAX_LOADS: usize = 4;
 /// How long a loaded block that nobody has minted from is safe from eviction.
@@ -42,6 +44,7 @@ struct Entry {
     block: VerifiedBlock,
     last_use: u64,
     pinned_until: Option<Instant>,
+    asked_for: bool,
 }
 
 /// Disk and coding work to do away from the async threads. Its result goes to [`Minter::finish_load`].
@@ -69,7 +72,7 @@ impl Minter {
         let entry = self.entries.get_mut(&(transfer, run.block))?;
         let bytes = entry.block.mint(run)?;
         self.uses += 1;
-        (entry.last_use, entry.pinned_until) = (self.uses, None);
+        (entry.last_use, entry.pinned_until, entry.asked_for) = (self.uses, None, true);
         Some(bytes)
     }
 
@@ -120,6 +123,12 @@ impl Minter {
     /// Keeps a block that was just decoded, since others are likely to ask for it.
     pub fn insert(&mut self, now: Instant, transfer: TransferId, block: VerifiedBlock) {
         self.keep(now, transfer, block, None);
+        let unasked = || self.entries.iter().filter(|(_, entry)| !entry.asked_for);
+        if unasked().map(|(_, entry)| entry.block.footprint()).sum::<usize>() > SPECULATIVE
+            && let Some((&oldest, _)) = unasked().min_by_key(|(_, entry)| entry.last_use)
+        {
+            self.entries.remove(&oldest);
+        }
     }
 
     /// Drops all of a transfer's blocks.
@@ -136,7 +145,10 @@ impl Minter {
         pinned_until: Option<Instant>,
     ) {
         self.uses += 1;
-        self.entries.insert((transfer, block.number()), Entry { block, last_use: self.uses, pinned_until });
+        self.entries.insert(
+            (transfer, block.number()),
+            Entry { block, last_use: self.uses, pinned_until, asked_for: pinned_until.is_some() },
+        );
         self.evict(now);
     }
 

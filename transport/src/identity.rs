@@ -169,7 +169,10 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("key");
         fs::write(&path, b"ratecast node key 1\n0123456789abcdef0123456789abcdef").unwrap();
-        assert_eq!(Identity::load_or_create(&path).unwrap().public_key().id().to_string(), "GOLDEN");
+        assert_eq!(
+            Identity::load_or_create(&path).unwrap().public_key().id().to_string(),
+            "a29e5454503eb084"
+        );
     }
 
     #[test]

@@ -176,7 +176,7 @@ mod tests {
 
     const VERSION_1_KEYS: &[u8] = b"ratecast coordinator keys 1\n0123456789abcdef0123456789abcdef\
         plain-plain-plaipublish-publish-\x02\x00\x00\x7f\x00\x00\x01\xfb\xe8\x1c\x01\x09localhost\xfb\xe8\x1c";
-    const VERSION_1_TICKET: &str = "GOLDEN";
+    const VERSION_1_TICKET: &str = "rc1eo6fjejmdzxjfrfinas4qz7cp764kvn77pkcityxujvl777oszoqa4dmmfuw4llqnrqws3rnobwgc2icaaah6aaaah56qhabbfwg6y3bnrug643u7puby736fy";
 
     fn authority() -> Authority {
         let folder = tempfile::tempdir().unwrap();

@@ -32,6 +32,8 @@ const DRIFT: f64 = 0.1;
 /// Estimates start an epoch at most this often: early in a transfer, and once it has settled.
 const ESTIMATE_SPACING: (Duration, Duration) = (Duration::from_millis(100), Duration::from_millis(500));
 const SETTLING: Duration = Duration::from_millis(1500);
+/// While uplinks are guesses, edges find their own pace for this long, so that a wrong guess floods no link.
+const FEELING_OUT: Duration = Duration::from_millis(400);
 /// Forecasts are made at most this often, and take at most a twentieth of the time.
 const OUTLOOK_SPACING: Duration = Duration::from_secs(1);
 /// Up to this many peers a forecast is quick, and the final report waits for the first one.
@@ -55,6 +57,8 @@ pub(super) struct Epochs {
     pub(super) current: Option<Epoch>,
     pub(super) history: VecDeque<EpochStatus>,
     source_plan: Option<Plan>,
+    /// Whether helpers' copies were being completed when that was last looked at.
+    helpers_receive: bool,
 
     /// When the forecast under way was started.
     foreseeing: Option<Instant>,
@@ -78,6 +82,7 @@ impl Epochs {
             current: None,
             history: VecDeque::new(),
             source_plan: None,
+            helpers_receive: false,
             foreseeing: None,
             next_outlook: now,
             outlook_stale: true,
@@ -186,6 +191,11 @@ impl Transfer {
     }
 
     pub(super) fn plan_if_due(&mut self, cx: &mut Context<'_>) {
+        let helpers_receive = self.helpers_receive();
+        if std::mem::replace(&mut self.epochs.helpers_receive, helpers_receive) != helpers_receive {
+            let cause = if helpers_receive { "nobody is waited for" } else { "a peer is waited for" };
+            self.epochs.want_after_finish(cx.now, cause.into());
+        }
         let everyone_is_back =
             || self.source.is_some() && self.roster.values().all(|part| part.presence == Presence::Here);
         if self.epochs.held_until.is_some_and(|until| until <= cx.now || everyone_is_back()) {
@@ -249,9 +259,11 @@ impl Transfer {
         let source_uplink =
             self.source.and_then(|source| swarm.members.get(&source)).map(|source| source.uplink(None));
         match swarm.members.get(&node) {
-            Some(member) => {
-                Peer { uplink: member.uplink(source_uplink), downlink: member.downlink(), weight }
-            }
+            Some(member) => Peer {
+                uplink: member.uplink(source_uplink),
+                downlink: member.downlink(source_uplink),
+                weight,
+            },
             None => Peer { uplink: 0.0, downlink: f64::INFINITY, weight },
         }
     }
@@ -293,7 +305,16 @@ impl Transfer {
         (snapshot, joins)
     }
 
-    fn begin_epoch(&mut self, cx: &mut Context<'_>, epoch: Epoch) {
+    fn begin_epoch(&mut self, cx: &mut Context<'_>, mut epoch: Epoch) {
+        let guessed = |(from, _): &(NodeId, NodeId)| {
+            cx.swarm.members.get(from).is_some_and(|member| member.known_uplink().is_none())
+        };
+        if let Some(left) = FEELING_OUT.checked_sub(self.elapsed(cx.now))
+            && epoch.edges.keys().any(guessed)
+        {
+            epoch.quantum = Duration::ZERO;
+            self.epochs.want_at(cx.now + left + GATHER, "first measurements".into());
+        }
         let seconds = self.elapsed(cx.now).as_secs_f64();
         let epochs = &mut self.epochs;
         (epochs.number, epochs.last) = (epochs.number.saturating_add(1), cx.now);

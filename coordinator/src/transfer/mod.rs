@@ -192,9 +192,6 @@ impl Transfer {
         } else if before.0 != part.holds_all() && !self.policy.is_static() {
             self.epochs.want_after_finish(cx.now, format!("{peer} finished"));
         }
-        if self.terms.standing && !self.awaits_anyone() {
-            self.epochs.want_after_finish(cx.now, "nobody is waited for".into());
-        }
     }
 
     /// Does what is due, and returns the transfer's outcome if it is over.

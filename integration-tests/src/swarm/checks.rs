@@ -75,8 +75,15 @@ impl Wire {
         }
         let settled = self.capped_since.is_none_or(|since| since + CAP_WINDOW + Duration::from_secs(1) < now);
         if let Some(cap) = self.cap.filter(|_| symbols && settled) {
-            let (moved, allowed) = ((self.total - self.recent[0].1) as f64, cap.bits_per_second() as f64 / 8.0 * CAP_WINDOW.as_secs_f64());
-            assert!(moved <= 1.03 * allowed + CAP_SLACK_BYTES, "{what} at {:.3} times its cap of {cap}", moved / allowed);
+            let (moved, allowed) = (
+                (self.total - self.recent[0].1) as f64,
+                cap.bits_per_second() as f64 / 8.0 * CAP_WINDOW.as_secs_f64(),
+            );
+            assert!(
+                moved <= 1.03 * allowed + CAP_SLACK_BYTES,
+                "{what} at {:.3} times its cap of {cap}",
+                moved / allowed
+            );
         }
     }
 }
@@ -121,7 +128,11 @@ impl Watch {
     }
 
     pub(super) fn on_frame_in(&mut self, frame: &Frame) {
-        let (Some((run, provenance)), Some(&content)) = (symbols_of(frame), self.contents.get(&frame.transfer)) else { return };
+        let (Some((run, provenance)), Some(&content)) =
+            (symbols_of(frame), self.contents.get(&frame.transfer))
+        else {
+            return;
+        };
         let (all, first_hand) = self.ids.entry((content, run.block)).or_default();
         let before = all.len();
         all.insert(run.ids());

@@ -29,7 +29,10 @@ impl File {
     pub fn with_geometry(name: &str, geometry: Geometry) -> Arc<Self> {
         let mut data = vec![0; geometry.size() as usize];
         blake3::Hasher::new().update(name.as_bytes()).finalize_xof().fill(&mut data);
-        Arc::new(Self { manifest: Arc::new(Manifest::of_bytes(name.as_bytes(), &data, geometry).unwrap()), data })
+        Arc::new(Self {
+            manifest: Arc::new(Manifest::of_bytes(name.as_bytes(), &data, geometry).unwrap()),
+            data,
+        })
     }
 
     fn block(&self, block: u32) -> &[u8] {
@@ -81,7 +84,8 @@ impl Disk for MemoryDisk {
         let copy = self.0.lock().unwrap()[&manifest.id()].clone();
         let state = copy.state.lock().unwrap();
         let blocks = state.written.ranges().iter().cloned().flatten().collect();
-        let resumed = Resumed { published: state.published, blocks, runs: state.runs.keys().copied().collect() };
+        let resumed =
+            Resumed { published: state.published, blocks, runs: state.runs.keys().copied().collect() };
         drop(state);
         Ok((copy, resumed))
     }
@@ -89,7 +93,10 @@ impl Disk for MemoryDisk {
 
 impl Blocks for Copy {
     fn read_block(&self, block: u32) -> Result<Vec<u8>, String> {
-        assert!(self.state.lock().unwrap().written.contains(block), "block {block} was read before it was written");
+        assert!(
+            self.state.lock().unwrap().written.contains(block),
+            "block {block} was read before it was written"
+        );
         self.file.read_block(block)
     }
 }
@@ -107,7 +114,9 @@ impl Download for Copy {
         for (run, data) in runs {
             assert!(!state.written.contains(run.block), "symbols were saved over block {}", run.block);
             assert!(run.slot + run.count <= self.file.manifest.geometry().symbols(run.block));
-            let overwritten = |old: &SavedRun, _: &mut Bytes| old.slot < run.slot + run.count && run.slot < old.slot + old.count;
+            let overwritten = |old: &SavedRun, _: &mut Bytes| {
+                old.slot < run.slot + run.count && run.slot < old.slot + old.count
+            };
             state.runs.extract_if(of_block(run.block), overwritten).for_each(drop);
             state.runs.insert(*run, data.clone());
         }
@@ -127,7 +136,11 @@ impl Download for Copy {
 
     fn publish(&self) -> Result<PathBuf, String> {
         let mut state = self.state.lock().unwrap();
-        assert_eq!(state.written.len(), self.file.manifest.geometry().blocks(), "a copy was published with blocks missing");
+        assert_eq!(
+            state.written.len(),
+            self.file.manifest.geometry().blocks(),
+            "a copy was published with blocks missing"
+        );
         state.published = true;
         Ok(PathBuf::new())
     }

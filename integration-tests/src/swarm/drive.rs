@@ -27,14 +27,18 @@ impl Swarm {
     pub(super) fn take(&mut self, step: Step) {
         match step {
             Step::Host(host, incarnation, _) if self.hosts[host].incarnation != incarnation => {}
-            Step::Host(host, _, step) if self.hosts[host].frozen_until > self.now => self.arrange_for(host, self.hosts[host].frozen_until, step),
+            Step::Host(host, _, step) if self.hosts[host].frozen_until > self.now => {
+                self.arrange_for(host, self.hosts[host].frozen_until, step)
+            }
             Step::Host(host, _, step) => self.take_for(host, step),
             Step::CoordinatorTimer => {
                 if self.coordinator_timer.take_if(|due| *due <= self.now).is_some() {
                     self.with_coordinator(|_, _| ());
                 }
             }
-            Step::Work(run, work) if run == self.coordinator_run => self.with_coordinator(|coordinator, now| coordinator.handle_worked(now, work.run())),
+            Step::Work(run, work) if run == self.coordinator_run => {
+                self.with_coordinator(|coordinator, now| coordinator.handle_worked(now, work.run()))
+            }
             Step::Work(..) => {}
             Step::Crossed(packet) => self.cross(packet),
             Step::Arrived(packet) => self.arrive(packet),
@@ -54,7 +58,9 @@ impl Swarm {
                 self.hosts[to].watch.on_control(self.now, &message);
                 self.with_node(to, |node, now| node.handle_control(now, message));
             }
-            Body::ToCoordinator(message) => self.with_coordinator(|coordinator, now| coordinator.handle_message(now, sender.unwrap(), message)),
+            Body::ToCoordinator(message) => self.with_coordinator(|coordinator, now| {
+                coordinator.handle_message(now, sender.unwrap(), message)
+            }),
         }
     }
 
@@ -93,8 +99,12 @@ impl Swarm {
                     self.transmit(COORDINATOR, self.places[&id], Body::ToNode(message));
                 }
                 coordinator::Output::Expel(id, reason) => panic!("{id} was expelled: {reason}"),
-                coordinator::Output::Work(work) => self.arrange(now + JOB_TIME, Step::Work(self.coordinator_run, work)),
-                coordinator::Output::Save(saved) => self.saved = (coordinator::Saved::decode(&saved.encode()).unwrap(), now),
+                coordinator::Output::Work(work) => {
+                    self.arrange(now + JOB_TIME, Step::Work(self.coordinator_run, work))
+                }
+                coordinator::Output::Save(saved) => {
+                    self.saved = (coordinator::Saved::decode(&saved.encode()).unwrap(), now)
+                }
                 coordinator::Output::Event(coordinator::Event::Ended(status)) => self.ended.push(*status),
                 coordinator::Output::Send(..) | coordinator::Output::Event(_) => {}
             }
@@ -109,14 +119,19 @@ impl Swarm {
                     self.with_node(place, |_, _| ());
                 }
             }
-            HostStep::Job(job) if host.disk_stalled_until > self.now => self.arrange_for(place, self.hosts[place].disk_stalled_until, HostStep::Job(job)),
+            HostStep::Job(job) if host.disk_stalled_until > self.now => {
+                self.arrange_for(place, self.hosts[place].disk_stalled_until, HostStep::Job(job))
+            }
             HostStep::Job(job) => self.with_node(place, |node, now| node.handle_done(now, job.run())),
             HostStep::Join => self.join(place),
             HostStep::Dial(id) => self.dial(place, id),
             HostStep::DialFailed(id) => self.with_node(place, |node, now| node.handle_dial_failed(now, id)),
             HostStep::LinkDown(other) if !self.is_connected(place, other) => {
-                let ids: Vec<NodeId> = self.places.iter().filter(|&(_, &at)| at == other).map(|(&id, _)| id).collect();
-                self.with_node(place, |node, now| ids.into_iter().for_each(|id| node.handle_link_down(now, id)));
+                let ids: Vec<NodeId> =
+                    self.places.iter().filter(|&(_, &at)| at == other).map(|(&id, _)| id).collect();
+                self.with_node(place, |node, now| {
+                    ids.into_iter().for_each(|id| node.handle_link_down(now, id))
+                });
             }
             HostStep::LinkDown(_) => {}
         }
@@ -124,23 +139,34 @@ impl Swarm {
 
     fn perform(&mut self, place: usize, output: Output) {
         match output {
-            Output::Frame(to, frame) if self.hosts[self.places[&to]].id == to => self.send_frame(place, self.places[&to], frame),
+            Output::Frame(to, frame) if self.hosts[self.places[&to]].id == to => {
+                self.send_frame(place, self.places[&to], frame)
+            }
             Output::Frame(..) => {}
-            Output::Dial(id, _) => self.arrange_for(place, self.now + 4 * self.network.latency, HostStep::Dial(id)),
+            Output::Dial(id, _) => {
+                self.arrange_for(place, self.now + 4 * self.network.latency, HostStep::Dial(id))
+            }
             Output::Close(id) => self.disconnect(place, self.places[&id]),
             Output::Control(message) => self.transmit(place, COORDINATOR, Body::ToCoordinator(message)),
             Output::Job(job) => self.arrange_for(place, self.now + JOB_TIME, HostStep::Job(job)),
-            Output::Event(Event::Delivered { transfer, .. }) => self.with_node(place, |node, _| node.handle_hook(transfer, Ok(()))),
-            Output::Event(Event::Failed(_, reason) | Event::Unreadable(_, reason)) => panic!("host {place} failed: {reason}"),
+            Output::Event(Event::Delivered { transfer, .. }) => {
+                self.with_node(place, |node, _| node.handle_hook(transfer, Ok(())))
+            }
+            Output::Event(Event::Failed(_, reason) | Event::Unreadable(_, reason)) => {
+                panic!("host {place} failed: {reason}")
+            }
             Output::Event(Event::Starved(..)) => self.hosts[place].watch.counts.starved += 1,
-            Output::Event(Event::Corrupt(id)) => assert!(self.hosts[self.places[&id]].corrupts, "host {place} blamed an honest node"),
+            Output::Event(Event::Corrupt(id)) => {
+                assert!(self.hosts[self.places[&id]].corrupts, "host {place} blamed an honest node")
+            }
             Output::Event(Event::Started { .. } | Event::Ended(..)) => {}
         }
     }
 
     fn send_frame(&mut self, from: usize, to: usize, mut frame: Frame) {
         let host = &mut self.hosts[from];
-        host.watch.check_frame_out(&frame, |content, block| from == SOURCE || host.disk.has_block(content, block));
+        host.watch
+            .check_frame_out(&frame, |content, block| from == SOURCE || host.disk.has_block(content, block));
         if host.corrupts && matches!(frame.messages.last(), Some(Message::Symbols(..))) {
             let mut bytes = frame.payload.to_vec();
             bytes[self.rng.usize(..frame.payload.len())] ^= 0x40;
@@ -169,7 +195,9 @@ impl Swarm {
         };
         let role = if spec.kind == Kind::Source { Role::Publish } else { Role::Plain };
         let address = ([192, 0, 2, 1], place as u16).into();
-        self.with_coordinator(|coordinator, now| coordinator.handle_join(now, id, role, profile, address).unwrap());
+        self.with_coordinator(|coordinator, now| {
+            coordinator.handle_join(now, id, role, profile, address).unwrap()
+        });
         self.with_node(place, |node, _| node.handle_joined());
     }
 

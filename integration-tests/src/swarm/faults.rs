@@ -68,7 +68,9 @@ impl Swarm {
                 self.network.trouble(a.min(b));
             }
             Fault::Heal(a, b) => drop(self.network.cuts.remove(&pair(a, b))),
-            Fault::Rates(host, up, down) => (self.hosts[host].spec.up, self.hosts[host].spec.down) = (up * 1e6, down * 1e6),
+            Fault::Rates(host, up, down) => {
+                (self.hosts[host].spec.up, self.hosts[host].spec.down) = (up * 1e6, down * 1e6)
+            }
             Fault::Set(host, change) => self.set(host, change),
             Fault::KillCoordinator => {
                 (self.coordinator, self.coordinator_timer) = (None, None);
@@ -76,7 +78,8 @@ impl Swarm {
                 self.network.trouble(COORDINATOR);
             }
             Fault::StartCoordinator if self.coordinator.is_none() => {
-                self.coordinator = Some(Coordinator::new(now, self.rng.u32(..), self.saved.0.clone(), now - self.saved.1));
+                self.coordinator =
+                    Some(Coordinator::new(now, self.rng.u32(..), self.saved.0.clone(), now - self.saved.1));
                 self.with_coordinator(|_, _| ());
             }
             Fault::StartCoordinator => {}
@@ -143,9 +146,19 @@ pub fn random_run(seed: u64) -> Swarm {
     let latency = Duration::from_micros(rng.choice([100, 500, 2000, 10_000]).unwrap());
     let mut swarm = Swarm::new(seed, latency, hosts);
 
-    let geometry = Geometry::new(rng.u64(200_000..1_500_000), 1024, rng.choice([8, 32, 64]).unwrap()).unwrap();
+    let geometry =
+        Geometry::new(rng.u64(200_000..1_500_000), 1024, rng.choice([8, 32, 64]).unwrap()).unwrap();
     let file = File::with_geometry("payload", geometry);
-    let policy = rng.choice([Policy::Auto, Policy::Auto, Policy::Dynamic, Policy::Static, Policy::Rateless, Policy::Routing]).unwrap();
+    let policy = rng
+        .choice([
+            Policy::Auto,
+            Policy::Auto,
+            Policy::Dynamic,
+            Policy::Static,
+            Policy::Rateless,
+            Policy::Routing,
+        ])
+        .unwrap();
     swarm.publish(&file, Terms { standing: true, ..terms(policy) });
 
     let mut survivors: Vec<usize> = (1..=peers).collect();
@@ -174,6 +187,10 @@ pub fn random_run(seed: u64) -> Swarm {
                 (Fault::Join(random_peer(&mut rng, hosts)), None)
             }
         };
+        // Shown only if the run fails.
+        println!(
+            "seed {seed}, {policy}: {fault:?} at {at:.2} s, remedied after {lasting:.2} s by {remedy:?}"
+        );
         swarm.at(at, fault);
         remedy.into_iter().for_each(|remedy| swarm.at(at + lasting, remedy));
     }
@@ -184,7 +201,11 @@ pub fn random_run(seed: u64) -> Swarm {
 
 /// The first peer has weight, since a transfer to helpers alone never starts.
 fn random_peer(rng: &mut fastrand::Rng, place: usize) -> HostSpec {
-    let peer = HostSpec::peer(&format!("node-{place}"), rng.choice([0.0, 0.5, 2.0, 4.0, 8.0]).unwrap(), rng.u32(2..16).into());
+    let peer = HostSpec::peer(
+        &format!("node-{place}"),
+        rng.choice([0.0, 0.5, 2.0, 4.0, 8.0]).unwrap(),
+        rng.u32(2..16).into(),
+    );
     let weight = rng.choice([0.0, 1.0, 1.0, 1.0, 10.0]).filter(|_| place > 1).unwrap_or(1.0);
     let peer = peer.with(weight, Stay::Always);
     if peer.up < 1e9 && rng.u8(..3) == 0 { peer.undeclared() } else { peer }

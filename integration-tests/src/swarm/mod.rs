@@ -142,14 +142,20 @@ impl Swarm {
     /// Changes a peer's settings, as an operator would.
     pub fn set(&mut self, host: usize, change: Change) {
         let (peer, operator) = (self.hosts[host].id.to_string(), self.hosts[SOURCE].id);
-        self.with_coordinator(|coordinator, now| coordinator.handle_message(now, operator, ToCoordinator::Set { peer, change }));
+        self.with_coordinator(|coordinator, now| {
+            coordinator.handle_message(now, operator, ToCoordinator::Set { peer, change })
+        });
     }
 
     /// Runs until `done`, and panics if that takes longer than `seconds`.
     pub fn run_until(&mut self, seconds: f64, done: impl Fn(&Self) -> bool) {
         let deadline = self.seconds() + seconds;
         while !done(self) {
-            assert!(self.seconds() < deadline, "not done after {deadline} s: {:#?}", self.status().map(|status| status.transfers));
+            assert!(
+                self.seconds() < deadline,
+                "not done after {deadline} s: {}",
+                serde_json::json!(self.status())
+            );
             self.run_for(0.01);
         }
     }

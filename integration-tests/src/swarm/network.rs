@@ -72,7 +72,14 @@ fn time_on(bytes: usize, bits_per_second: f64) -> Duration {
 
 impl Network {
     pub(super) fn new(latency: Duration) -> Self {
-        Self { latency, cuts: BTreeSet::new(), connections: BTreeMap::new(), troubled: BTreeSet::new(), opened: 0, busy_until: Vec::new() }
+        Self {
+            latency,
+            cuts: BTreeSet::new(),
+            connections: BTreeMap::new(),
+            troubled: BTreeSet::new(),
+            opened: 0,
+            busy_until: Vec::new(),
+        }
     }
 
     pub(super) fn add_host(&mut self, now: Instant) {
@@ -97,12 +104,20 @@ impl Swarm {
 
     /// Whether the processes that are running now have a connection.
     pub(super) fn is_connected(&self, a: usize, b: usize) -> bool {
-        self.network.connections.get(&pair(a, b)).is_some_and(|connection| connection.ends == self.ends(pair(a, b)))
+        self.network
+            .connections
+            .get(&pair(a, b))
+            .is_some_and(|connection| connection.ends == self.ends(pair(a, b)))
     }
 
     pub(super) fn connect(&mut self, a: usize, b: usize) {
         self.network.opened += 1;
-        let connection = Connection { serial: self.network.opened, ends: self.ends(pair(a, b)), silent_since: None, held: Vec::new() };
+        let connection = Connection {
+            serial: self.network.opened,
+            ends: self.ends(pair(a, b)),
+            silent_since: None,
+            held: Vec::new(),
+        };
         self.network.connections.insert(pair(a, b), connection);
     }
 
@@ -122,14 +137,19 @@ impl Swarm {
     }
 
     pub(super) fn transmit(&mut self, from: usize, to: usize, body: Body) {
-        let Some(connection) = self.network.connections.get(&pair(from, to)).filter(|_| self.is_connected(from, to)) else { return };
+        let Some(connection) =
+            self.network.connections.get(&pair(from, to)).filter(|_| self.is_connected(from, to))
+        else {
+            return;
+        };
         let len = match &body {
             Body::Frame(frame) => 5 + codec::encode(frame).len() + frame.payload.len(),
             Body::ToNode(message) => 4 + codec::encode(message).len(),
             Body::ToCoordinator(message) => 4 + codec::encode(message).len(),
         };
         let wire_bytes = len + len.div_ceil(PACKET.0) * PACKET.1;
-        let mut packet = Packet { from, to, body, serial: connection.serial, wire_bytes, spread: Duration::ZERO };
+        let mut packet =
+            Packet { from, to, body, serial: connection.serial, wire_bytes, spread: Duration::ZERO };
         if machine(from) == machine(to) {
             return self.arrange(self.now, Step::Arrived(packet));
         }
@@ -141,7 +161,9 @@ impl Swarm {
     pub(super) fn cross(&mut self, packet: Packet) {
         let host = machine(packet.to);
         let free = &mut self.network.busy_until[host].1;
-        *free = self.now.max((*free).max(self.now - packet.spread) + time_on(packet.wire_bytes, self.hosts[host].spec.down));
+        *free = self.now.max(
+            (*free).max(self.now - packet.spread) + time_on(packet.wire_bytes, self.hosts[host].spec.down),
+        );
         let at = *free;
         self.hosts[host].watch.on_wire_in(at, packet.wire_bytes, packet.carries_symbols());
         if packet.carries_symbols() {
@@ -153,7 +175,12 @@ impl Swarm {
     pub(super) fn arrive(&mut self, packet: Packet) {
         let (a, b) = pair(packet.from, packet.to);
         let clear = self.can_talk(a, b) && self.is_connected(a, b);
-        match self.network.connections.get_mut(&(a, b)).filter(|connection| connection.serial == packet.serial) {
+        match self
+            .network
+            .connections
+            .get_mut(&(a, b))
+            .filter(|connection| connection.serial == packet.serial)
+        {
             Some(connection) if clear && connection.held.is_empty() => self.deliver(packet),
             Some(connection) => {
                 connection.held.push(packet);

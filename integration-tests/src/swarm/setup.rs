@@ -47,7 +47,9 @@ impl HostSpec {
     /// The source and the peers of `scenario`.
     pub fn all_of(scenario: &Scenario) -> Vec<Self> {
         let peers = scenario.peers.iter();
-        let peers = peers.map(|peer| Self::new(&peer.name, Kind::Peer { weight: peer.weight, stay: Stay::Always }, peer.up, peer.down));
+        let peers = peers.map(|peer| {
+            Self::new(&peer.name, Kind::Peer { weight: peer.weight, stay: Stay::Always }, peer.up, peer.down)
+        });
         std::iter::once(Self::new("source", Kind::Source, scenario.source_up, None)).chain(peers).collect()
     }
 
@@ -63,14 +65,22 @@ impl HostSpec {
 
     /// A cap of 0 sits on a link that works, as acknowledgements need one.
     fn new(name: &str, kind: Kind, up: Option<Rate>, down: Option<Rate>) -> Self {
-        let real = |rate: Option<Rate>| rate.map(|rate| rate.bits_per_second() as f64).filter(|&rate| rate > 0.0).unwrap_or(UNSHAPED);
+        let real = |rate: Option<Rate>| {
+            rate.map(|rate| rate.bits_per_second() as f64).filter(|&rate| rate > 0.0).unwrap_or(UNSHAPED)
+        };
         Self { name: name.into(), kind, up: real(up), down: real(down), caps: Caps { up, down } }
     }
 }
 
 /// The terms of a `send` to whoever has joined.
 pub fn terms(policy: Policy) -> Terms {
-    Terms { policy: policy.to_string(), wait_for: 1, to: Vec::new(), standing: false, patience: Duration::from_secs(30) }
+    Terms {
+        policy: policy.to_string(),
+        wait_for: 1,
+        to: Vec::new(),
+        standing: false,
+        patience: Duration::from_secs(30),
+    }
 }
 
 fn mbit(rate: f64) -> Rate {

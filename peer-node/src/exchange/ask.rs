@@ -1,6 +1,6 @@
 //! Chooses what to request on an incoming edge. In order:
 //!
-//! 1. A block that failed its hash, whole, so that one sender answers for it.
+//! 1. A block that failed its hash, all from one sender, who then answers for it.
 //! 2. What the sender has offered.
 //! 3. From a minter, symbols for this node's own receivers: fresh ones while the source has any, then repair
 //!    symbols of a block that they all lack. One such fetch serves them all.
@@ -12,7 +12,7 @@
 use std::{ops::Range, time::Duration};
 
 use ratecast_proto::{
-    NodeId,
+    NodeId, RangeSet,
     control::Duty,
     link::Message,
     symbols::{ID_LIMIT, Run},
@@ -38,6 +38,8 @@ enum Ask {
 struct Hunger {
     receiver: NodeId,
     batch: u32,
+    /// Whether it will run out, counting what is on order.
+    pressing: bool,
 }
 
 impl Exchange {
@@ -78,7 +80,7 @@ impl Exchange {
                 (Message::Request(run), run.count)
             }
             Ask::Fresh(blocks, count) => {
-                edge.expect_fresh(now, count);
+                edge.expect_fresh(now, count, blocks.clone());
                 self.primed = true;
                 (Message::RequestFresh { blocks, count }, count)
             }
@@ -94,7 +96,7 @@ impl Exchange {
 
     fn choose(&mut self, shared: &mut Shared, node: NodeId) -> Option<Ask> {
         let batch = self.inbound.get(&node)?.room(self.tempo)?;
-        if let Some(run) = self.second_attempt(shared, node) {
+        if let Some(run) = self.second_attempt(shared, node, batch) {
             return Some(Ask::Own(run));
         }
         let inquiring = self.last_corruption.is_some_and(|at| shared.now < at + INQUIRY);
@@ -107,29 +109,36 @@ impl Exchange {
         if self.minters.contains(&node) {
             let from_source = self.source == Some(node);
             let hunger = self.hunger();
-            if let Some(ask) = self.fresh_request(hunger.as_ref(), batch).filter(|_| from_source) {
+            let hungry = hunger.as_ref().filter(|hunger| hunger.pressing);
+            if let Some(ask) = self.fresh_request(hungry, batch).filter(|_| from_source) {
                 return Some(ask);
             }
-            match hunger {
-                Some(hunger) => {
-                    if let Some(run) = self.relay_request(shared, &hunger) {
-                        return Some(Ask::ForRelay(run));
-                    }
-                }
-                None if from_source && self.leaves_source_to_relays(shared, node) => return None,
-                None => {}
+            let only_relays = !self.has_own_share();
+            if hungry.is_none() && only_relays && from_source && self.awaits_fresh(shared) {
+                return None;
+            }
+            // Without a share of its own, even what a node fetches ahead of need should suit its receivers.
+            let ahead_of_need = only_relays && self.duty == Duty::Receive;
+            if let Some(run) = hunger
+                .filter(|hunger| hunger.pressing || ahead_of_need)
+                .and_then(|hunger| self.relay_request(shared, &hunger))
+            {
+                return Some(Ask::ForRelay(run));
             }
         }
         self.own_request(shared, node, batch).map(Ask::Own)
     }
 
-    fn second_attempt(&self, shared: &mut Shared, node: NodeId) -> Option<Run> {
+    fn second_attempt(&mut self, shared: &mut Shared, node: NodeId, batch: u32) -> Option<Run> {
         let has = &self.inbound.get(&node)?.has;
-        let block = self
-            .ledger
-            .suspect_blocks()
-            .find(|&block| has.contains(block) && self.ledger.budget(block) > 0)?;
-        self.name_symbols(shared, block, self.ledger.budget(block))
+        let fits = |block: &u32| {
+            has.contains(*block)
+                && self.ledger.budget(*block) > 0
+                && self.retrying.get(block).is_none_or(|&from| from == node)
+        };
+        let block = self.ledger.suspect_blocks().find(fits)?;
+        self.retrying.insert(block, node);
+        self.name_symbols(shared, block, self.ledger.budget(block).min(batch))
     }
 
     fn next_offered(&mut self, shared: &Shared, node: NodeId, batch: u32) -> Option<Run> {
@@ -163,9 +172,15 @@ impl Exchange {
     fn hunger(&self) -> Option<Hunger> {
         let on_order: u32 =
             self.minters.iter().filter_map(|node| self.inbound.get(node)).map(|edge| edge.on_order()).sum();
-        let (receiver, edge) = self.planned_receivers().max_by_key(|(_, edge)| edge.appetite(self.tempo))?;
-        (edge.appetite(self.tempo) > on_order)
-            .then(|| Hunger { receiver, batch: edge.flow.batch(self.tempo) })
+        let (receiver, edge) = self
+            .planned_receivers()
+            .filter(|(_, edge)| !edge.needy().is_empty())
+            .max_by_key(|(_, edge)| edge.appetite(self.tempo))?;
+        Some(Hunger {
+            receiver,
+            batch: edge.flow.batch(self.tempo),
+            pressing: edge.appetite(self.tempo) > on_order,
+        })
     }
 
     /// The first batch is fetched while the receivers are still connecting, so that the source starts at once.
@@ -177,8 +192,11 @@ impl Exchange {
             None => return None,
         };
         let mut from = self.fresh_from;
+        // The last blocks are left to the node's own fetches, if it has any.
+        let below = if self.has_own_share() { self.own_start(wanted)?.saturating_sub(1) } else { u32::MAX };
         loop {
-            let blocks = wanted.common_from(needy, from)?;
+            let blocks = wanted.common_from(needy, from).filter(|blocks| blocks.start < below)?;
+            let blocks = blocks.start..blocks.end.min(below);
             match self.ledger.first_named(blocks.clone()) {
                 Some(named) if named == blocks.start => from = named + 1,
                 named => return Some(Ask::Fresh(blocks.start..named.unwrap_or(blocks.end), count)),
@@ -215,12 +233,21 @@ impl Exchange {
         }
     }
 
-    /// While the source has fresh symbols, every byte that it sends should reach everyone. A relay then takes
-    /// none for itself alone, unless the plan says so or its receivers have stopped asking.
-    fn leaves_source_to_relays(&self, shared: &Shared, source: NodeId) -> bool {
-        let planned_in = self.inbound.get(&source).map_or(0.0, |edge| edge.flow.tag.rate());
-        self.planned_out.values().any(|&relayed| planned_in <= 1.05 * relayed)
-            && self.ledger.wanted().first_from(self.fresh_from).is_some()
+    /// Whether the plan brings it more first-hand symbols than any of its receivers is to get from it.
+    fn has_own_share(&self) -> bool {
+        let first_hand: f64 = self
+            .minters
+            .iter()
+            .filter_map(|node| self.inbound.get(node))
+            .map(|edge| edge.flow.tag.rate())
+            .sum();
+        self.planned_out.values().all(|&relayed| first_hand > 1.05 * relayed)
+    }
+
+    /// While the source has fresh symbols, each byte that it sends to a relay should reach all of the relay's
+    /// receivers. So the relay waits for their appetite, unless they seem to have stopped asking.
+    fn awaits_fresh(&self, shared: &Shared) -> bool {
+        self.ledger.wanted().first_from(self.fresh_from).is_some()
             && shared.now < self.last_relay_fetch + 4 * self.horizon()
     }
 
@@ -232,14 +259,7 @@ impl Exchange {
         // Once offers cover everything, an idle edge takes over what slower ones have not been asked for yet.
         let taking_over = self.ledger.wanted().is_empty();
         let blocks = if taking_over { self.ledger.open() } else { self.ledger.wanted() };
-        let from = match self.minters.contains(&node) {
-            // Downward in stretches, each of them read upward, which disks prefer.
-            true => {
-                let stretch = (self.geometry.blocks() / 128).clamp(1, 32);
-                blocks.last()? / stretch * stretch
-            }
-            false => 0,
-        };
+        let from = if self.minters.contains(&node) { self.own_start(blocks)? } else { 0 };
         let block = blocks
             .common_from(&edge.has, from)
             .map(|blocks| blocks.start)
@@ -248,9 +268,23 @@ impl Exchange {
         self.name_symbols(shared, block, batch.min(most))
     }
 
+    /// Where in `blocks` the node's own fetches from minters are: they go downward in stretches, each of them
+    /// read upward, which disks prefer.
+    fn own_start(&self, blocks: &RangeSet) -> Option<u32> {
+        let stretch = (self.geometry.blocks() / 128).clamp(1, 32);
+        Some(blocks.last()? / stretch * stretch)
+    }
+
     /// Source symbols where there are any to be had, since they cost neither side a solve. Nodes start at
     /// different places in a block, so that what one holds is of use to another.
     fn name_symbols(&self, shared: &mut Shared, block: u32, count: u32) -> Option<Run> {
+        if self
+            .source
+            .and_then(|source| self.inbound.get(&source))
+            .is_some_and(|edge| edge.may_be_granted(block))
+        {
+            return self.repair_symbols(shared, block, count).filter(|_| !self.source_symbols_only);
+        }
         let whole = Run::new(block, 0..self.geometry.symbols(block));
         let start = if 4 * count < whole.count { whole.count * self.rotation / 256 } else { 0 };
         let untouched = |run: Run| self.ledger.untouched(run).first().copied();

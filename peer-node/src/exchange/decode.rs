@@ -75,6 +75,7 @@ impl Exchange {
 
     pub(crate) fn handle_decoded(&mut self, shared: &mut Shared, block: u32, decoded: Decoded) {
         self.decoding -= 1;
+        self.retrying.remove(&block);
         match decoded {
             Decoded::Verified(verified, wrong) => {
                 self.ledger.mark_verified(block);

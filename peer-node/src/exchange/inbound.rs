@@ -1,6 +1,6 @@
 //! An edge as its receiver sees it: what the sender has, and what it owes.
 
-use std::{collections::VecDeque, time::Instant};
+use std::{collections::VecDeque, ops::Range, time::Instant};
 
 use ratecast_proto::{RangeSet, symbols::Run};
 
@@ -41,8 +41,8 @@ pub(super) struct Inbound {
     pub(super) has: RangeSet,
     pub(super) offers: VecDeque<Run>,
     requests: VecDeque<Request>,
-    /// The sizes and times of requests for fresh symbols that have not been granted yet.
-    fresh: VecDeque<(u32, Instant)>,
+    /// The sizes, times and blocks of requests for fresh symbols that have not been granted yet.
+    fresh: VecDeque<(u32, Instant, Range<u32>)>,
     outstanding: u32,
     /// When the sender last said anything.
     pub(super) heard: Instant,
@@ -88,7 +88,7 @@ impl Inbound {
     pub(super) fn on_order(&self) -> u32 {
         let granted =
             self.requests.iter().filter(|request| request.for_relay).map(|request| request.run.count);
-        granted.chain(self.fresh.iter().map(|&(count, _)| count)).sum()
+        granted.chain(self.fresh.iter().map(|&(count, ..)| count)).sum()
     }
 
     pub(super) fn oldest_request(&self) -> Option<Request> {
@@ -96,7 +96,7 @@ impl Inbound {
     }
 
     pub(super) fn waiting_since(&self) -> Option<Instant> {
-        [self.requests.front().map(|request| request.at), self.fresh.front().map(|&(_, at)| at)]
+        [self.requests.front().map(|request| request.at), self.fresh.front().map(|&(_, at, _)| at)]
             .into_iter()
             .flatten()
             .min()
@@ -116,14 +116,21 @@ impl Inbound {
         self.requests.push_back(request);
     }
 
-    pub(super) fn expect_fresh(&mut self, now: Instant, count: u32) {
+    pub(super) fn expect_fresh(&mut self, now: Instant, count: u32, blocks: Range<u32>) {
         self.outstanding += count;
-        self.fresh.push_back((count, now));
+        self.fresh.push_back((count, now, blocks));
+    }
+
+    /// Whether source symbols of `block` may be on their way without their ids being known here.
+    pub(super) fn may_be_granted(&self, block: u32) -> bool {
+        self.fresh.iter().any(|(.., blocks)| blocks.contains(&block))
     }
 
     /// Closes the oldest request for fresh symbols, and returns its size and time.
     pub(super) fn settle_fresh(&mut self) -> Option<(u32, Instant)> {
-        self.fresh.pop_front().inspect(|&(count, _)| self.outstanding -= count)
+        let (count, at, _) = self.fresh.pop_front()?;
+        self.outstanding -= count;
+        Some((count, at))
     }
 
     /// Closes the requests for `run`, which arrived or was refused. Returns when the first of them was made.

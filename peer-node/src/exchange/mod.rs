@@ -87,6 +87,8 @@ pub(crate) struct Exchange {
     last_save: Instant,
     /// When a block last failed its hash.
     last_corruption: Option<Instant>,
+    /// The one sender of each such block's next attempt.
+    retrying: BTreeMap<u32, NodeId>,
     /// Relays that passed on another peer's corrupt symbol, and when they were told.
     warned: BTreeMap<NodeId, Instant>,
     banned: BTreeSet<NodeId>,
@@ -162,6 +164,7 @@ impl Exchange {
             saving: false,
             last_save: now,
             last_corruption: None,
+            retrying: BTreeMap::new(),
             warned: BTreeMap::new(),
             banned: BTreeSet::new(),
         }
@@ -176,9 +179,7 @@ impl Exchange {
 
         let outgoing = plan.edges.iter().filter(|edge| edge.out_kbits > 0);
         self.planned_out = outgoing.map(|edge| (edge.node, bytes_per_second(edge.out_kbits))).collect();
-        for (node, edge) in &mut self.outbound {
-            shared.uplink.set_rate(&mut edge.flow.tag, self.planned_out.get(node).copied().unwrap_or(0.0));
-        }
+        self.apply_rates_out(shared);
 
         if std::mem::replace(&mut self.duty, plan.duty) != plan.duty {
             // Senders learn of a node's lacks only while it receives.

@@ -71,11 +71,12 @@ impl Outbound {
         self.needy.insert(blocks);
     }
 
-    /// How many more symbols should be on offer, to last the receiver until its next ones are fetched.
+    /// How many more symbols should be on offer, to last the receiver until its next ones are fetched: one
+    /// horizon for its own requests, and one for this node's.
     pub(super) fn appetite(&self, tempo: Tempo) -> u32 {
         match self.needy.is_empty() {
             true => 0,
-            false => (self.flow.recent() + self.flow.batch(tempo)).saturating_sub(self.ahead),
+            false => (2 * self.flow.recent() + self.flow.batch(tempo)).saturating_sub(self.ahead),
         }
     }
 

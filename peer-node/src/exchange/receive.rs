@@ -83,6 +83,7 @@ impl Exchange {
         let had_claims = edge.outstanding() > 0 || !edge.offers.is_empty();
         edge.reset(phase, &mut self.ledger);
         self.minters.remove(&node);
+        self.retrying.retain(|_, from| *from != node);
         if had_claims {
             self.stir_all();
         }
@@ -156,6 +157,7 @@ impl Exchange {
             }
             Message::Lost(block) => {
                 edge.has.set(block, false);
+                self.retrying.remove(&block);
                 self.minters.remove(&from);
             }
             Message::Offer(run) => self.handle_offer(shared, from, run),
@@ -163,6 +165,7 @@ impl Exchange {
             Message::Refused(run) => {
                 edge.settle(run, &mut self.ledger);
                 edge.resting_until = Some(shared.now + self.tempo.horizon(edge.flow.rtt));
+                self.retrying.retain(|_, sender| *sender != from);
                 self.stir_all();
             }
             _ => {}
@@ -210,7 +213,7 @@ impl Exchange {
         let now = shared.now;
         if let Some(edge) = self.inbound.get_mut(&from) {
             let asked = edge.settle(run, &mut self.ledger);
-            edge.doubted &= !asked.is_some_and(|at| now < at + self.tempo.horizon(edge.flow.rtt));
+            edge.doubted &= asked.is_none_or(|at| now >= at + self.tempo.horizon(edge.flow.rtt));
             edge.flow.count(now, self.tempo, run.count);
             edge.unreported += u64::from(run.count);
             edge.heard = now;

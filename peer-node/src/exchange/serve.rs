@@ -47,7 +47,10 @@ impl Exchange {
                 self.make_offers(shared, from);
             }
             Message::Take(run) => return self.enqueue(shared, from, Queued { run, offered: true }),
-            Message::Request(run) => return self.enqueue(shared, from, Queued { run, offered: false }),
+            Message::Request(run) => {
+                self.fresh.iter_mut().for_each(|fresh| fresh.mark_used(run));
+                return self.enqueue(shared, from, Queued { run, offered: false });
+            }
             Message::RequestFresh { blocks, count } => {
                 let run = self.fresh.as_mut().and_then(|fresh| fresh.grant(blocks.clone(), count));
                 let next_fresh = self.fresh.as_ref().map_or(u32::MAX, |fresh| fresh.next_from(blocks.start));
@@ -65,6 +68,16 @@ impl Exchange {
             _ => {}
         }
         Ok(())
+    }
+
+    /// Gives outgoing edges their planned rates. One that has left the plan keeps its old rate until its queue is
+    /// empty, because its receiver has asked nobody else for those symbols.
+    pub(super) fn apply_rates_out(&mut self, shared: &Shared) {
+        for (node, edge) in &mut self.outbound {
+            if let Some(rate) = self.planned_out.get(node).copied().or(edge.queue.is_empty().then_some(0.0)) {
+                shared.uplink.set_rate(&mut edge.flow.tag, rate);
+            }
+        }
     }
 
     pub(super) fn drop_outbound(&mut self, node: NodeId) {

@@ -37,6 +37,7 @@ impl Exchange {
         self.stir_all();
 
         self.outbound.values_mut().for_each(|edge| edge.flow.count(now, self.tempo, 0));
+        self.apply_rates_out(shared);
         self.unblock();
         if self.duty != Duty::Receive && self.ledger.is_crowded() {
             self.ledger.shed_block();

@@ -302,7 +302,7 @@ impl Node {
         self.links_stale = true;
         self.transfers.values_mut().for_each(|transfer| transfer.tick(&mut self.shared, &self.links));
 
-        let queues = self.links.measure_queues(now);
+        let queues = self.links.measure_queues(now, self.down.is_full());
         let exchanges = || self.transfers.values().filter_map(|transfer| transfer.exchange.as_ref());
         self.up.sample(now, queues.uplink, exchanges().map(|e| e.edge_counts().0).sum::<usize>() > 1);
         self.down.sample(now, queues.downlink, exchanges().map(|e| e.edge_counts().1).sum::<usize>() > 1);

@@ -21,8 +21,11 @@ const QUIET: u64 = 50_000;
 pub(super) struct Reporter {
     at: Instant,
     /// What the coordinator was last told, unless it has to be told everything again.
-    told: Option<(Vec<(TransferId, Stage)>, [Measure; 2])>,
+    told: Option<Told>,
 }
+
+/// Each transfer's stage, and the measures of the uplink and the downlink.
+type Told = (Vec<(TransferId, Stage)>, [Measure; 2]);
 
 impl Reporter {
     pub(super) fn new(now: Instant) -> Self {

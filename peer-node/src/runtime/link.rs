@@ -17,7 +17,7 @@ use ratecast_proto::{
 };
 use ratecast_transport::{
     PublicKey,
-    quic::{Channel, ChannelError, Connection, Endpoint, Incoming, Liveness},
+    quic::{Channel, ChannelError, Connection, Endpoint, Incoming, Liveness, OffloadWatch},
 };
 use tokio::{sync::mpsc, task::JoinSet};
 
@@ -47,6 +47,7 @@ pub(super) struct LinkTable {
     inputs: mpsc::Sender<Input>,
     links: BTreeMap<NodeId, Link>,
     serial: u64,
+    offload: OffloadWatch,
 }
 
 struct Link {
@@ -77,6 +78,7 @@ impl LinkTable {
             inputs,
             links: BTreeMap::new(),
             serial: 0,
+            offload: OffloadWatch::new(Instant::now()),
         }
     }
 
@@ -183,6 +185,20 @@ impl LinkTable {
             (Some(link), Some(reason)) => link.connection.refuse(reason),
             (Some(link), None) => link.connection.close(),
             (None, _) => {}
+        }
+    }
+
+    pub(super) fn watch_offload(&mut self, now: Instant) {
+        let totals = || {
+            self.links
+                .values()
+                .map(|link| link.connection.losses())
+                .fold((0, 0), |a, b| (a.0 + b.0, a.1 + b.1))
+        };
+        if self.offload.looks_broken(now, totals) && self.endpoint.stop_offload() {
+            tracing::warn!(
+                "most packets are being lost, so segmentation offload is now off; --no-offload starts that way"
+            );
         }
     }
 

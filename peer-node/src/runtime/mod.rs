@@ -209,6 +209,7 @@ impl Running {
                 self.perform(output);
             }
             self.sweep(now);
+            self.links.watch_offload(now);
             if let Some(notice) = self.notices.pop_front() {
                 return notice;
             }

@@ -118,6 +118,12 @@ impl Connection {
         self.inner.rtt()
     }
 
+    /// Packets sent so far, and how many of them were lost.
+    pub fn losses(&self) -> (u64, u64) {
+        let path = self.inner.stats().path;
+        (path.sent_packets, path.lost_packets)
+    }
+
     /// Closes it, with a reason that the other side shows to its user.
     pub fn refuse(&self, reason: &str) {
         self.inner.close(REFUSED, reason.as_bytes());

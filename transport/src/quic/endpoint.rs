@@ -1,6 +1,11 @@
 //! One socket that both dials and listens.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    io,
+    net::SocketAddr,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
 
 use quinn::{VarInt, crypto::rustls::QuicClientConfig};
 use quinn_proto::RandomConnectionIdGenerator;
@@ -31,7 +36,7 @@ const DIAL_STAGGER: Duration = Duration::from_millis(100);
 /// How an [`Endpoint`] is set up.
 #[derive(Debug, Clone)]
 pub struct EndpointOptions {
-    /// Whether to hand the kernel several datagrams at once. It is turned off by itself if sends fail.
+    /// Whether to hand the kernel several datagrams at once.
     pub offload: bool,
     /// How accepted connections are watched.
     pub liveness: Liveness,
@@ -58,7 +63,7 @@ pub struct Endpoint {
     server: quinn::ServerConfig,
     liveness: Liveness,
     local: SocketAddr,
-    offload: bool,
+    socket: Arc<CountingSocket>,
     handshakes: Arc<Semaphore>,
 }
 
@@ -75,19 +80,18 @@ impl Endpoint {
         let address = *address.resolve().await?.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
         let (client, server) = tls::configs(identity)?;
         let mut server = quinn::ServerConfig::with_crypto(Arc::new(server));
-        server.max_incoming(MAX_PENDING_HANDSHAKES)
-            .incoming_buffer_size(64 << 10);
+        server.max_incoming(MAX_PENDING_HANDSHAKES).incoming_buffer_size(64 << 10);
         // With the same key after a restart, its old connections are reset at their next packet and not by timeout.
         let mut config = quinn::EndpointConfig::new(Arc::new(identity.reset_key()));
         config.max_udp_payload_size(MAX_DATAGRAM).map_err(io::Error::other)?;
         // Every packet carries a connection id, and four bytes tell thousands of connections apart.
         config.cid_generator(|| Box::new(RandomConnectionIdGenerator::new(4)));
 
-        let socket = Arc::new(CountingSocket::bind(address, options.counter)?);
+        let socket = Arc::new(CountingSocket::bind(address, options.counter, options.offload)?);
         let inner = quinn::Endpoint::new_with_abstract_socket(
             config,
             Some(server.clone()),
-            socket,
+            socket.clone(),
             Arc::new(quinn::TokioRuntime),
         )?;
         Ok(Self {
@@ -96,7 +100,7 @@ impl Endpoint {
             client: Arc::new(client),
             server,
             liveness: options.liveness,
-            offload: options.offload,
+            socket,
             handshakes: Arc::new(Semaphore::new(MAX_PENDING_HANDSHAKES)),
         })
     }
@@ -104,6 +108,11 @@ impl Endpoint {
     /// The bound address.
     pub fn local_address(&self) -> SocketAddr {
         self.local
+    }
+
+    /// Sends one datagram at a time from now on, and returns whether it did not before.
+    pub fn stop_offload(&self) -> bool {
+        self.socket.offload.swap(false, Ordering::Relaxed)
     }
 
     /// Tries every address, the first ones first, until one leads to a key that `expected` accepts.
@@ -116,7 +125,7 @@ impl Endpoint {
         let mut attempts = JoinSet::new();
         for (turn, &address) in (0..).zip(addresses) {
             let (endpoint, mut config) = (self.inner.clone(), quinn::ClientConfig::new(self.client.clone()));
-            config.transport_config(path::config(address, liveness, self.offload));
+            config.transport_config(path::config(address, liveness));
             attempts.spawn(async move {
                 if turn > 0 {
                     sleep(DIAL_STAGGER * turn).await;
@@ -154,7 +163,7 @@ impl Endpoint {
             match self.handshakes.clone().try_acquire_owned() {
                 Ok(place) => {
                     let mut config = self.server.clone();
-                    config.transport_config(path::config(inner.remote_address(), self.liveness, self.offload));
+                    config.transport_config(path::config(inner.remote_address(), self.liveness));
                     return Some(Incoming { inner, config, _place: place });
                 }
                 Err(_) => inner.refuse(),

@@ -29,7 +29,7 @@ pub enum Liveness {
     Link,
 }
 
-pub(super) fn config(remote: SocketAddr, liveness: Liveness, offload: bool) -> Arc<TransportConfig> {
+pub(super) fn config(remote: SocketAddr, liveness: Liveness) -> Arc<TransportConfig> {
     let remote = address::canonical(remote);
     // Control messages are small, and must get through whatever happens to the path.
     let (keep_alive_ms, idle_ms, (first, largest)) = match liveness {
@@ -56,8 +56,7 @@ pub(super) fn config(remote: SocketAddr, liveness: Liveness, offload: bool) -> A
         .ack_frequency_config(Some(acks))
         .initial_mtu(first)
         .mtu_discovery_config(Some(discovery))
-        .congestion_controller_factory(Arc::new(congestion::Factory))
-        .enable_segmentation_offload(offload);
+        .congestion_controller_factory(Arc::new(congestion::Factory));
     Arc::new(config)
 }
 
@@ -67,7 +66,8 @@ pub(super) fn config(remote: SocketAddr, liveness: Liveness, offload: bool) -> A
 /// the route has it. If the path turns out narrower, QUIC falls back to its minimum and probes from there.
 fn datagram_sizes(remote: SocketAddr, route_mtu: Option<u32>) -> (u16, u16) {
     let headers = if remote.is_ipv4() { 20 + 8 } else { 40 + 8 };
-    let payload = |mtu: u32| mtu.saturating_sub(headers).clamp(MIN_DATAGRAM.into(), MAX_DATAGRAM.into()) as u16;
+    let payload =
+        |mtu: u32| mtu.saturating_sub(headers).clamp(MIN_DATAGRAM.into(), MAX_DATAGRAM.into()) as u16;
     match route_mtu {
         Some(mtu) if remote.ip().is_loopback() => (payload(mtu), payload(mtu)),
         Some(mtu) => (payload(mtu.min(ETHERNET_MTU)), payload(mtu)),

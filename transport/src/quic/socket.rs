@@ -6,7 +6,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc, Once,
-        atomic::{AtomicU64, Ordering},
+        atomic::{AtomicBool, AtomicU64, Ordering},
     },
     task::{Context, Poll, ready},
 };
@@ -50,11 +50,12 @@ impl WireCounter {
 pub(super) struct CountingSocket {
     inner: Arc<dyn AsyncUdpSocket>,
     counter: Arc<WireCounter>,
+    pub(super) offload: AtomicBool,
 }
 
 impl CountingSocket {
     /// Binds `address`. The IPv6 wildcard takes IPv4 too, or IPv4 alone on a machine without IPv6.
-    pub(super) fn bind(address: SocketAddr, counter: Arc<WireCounter>) -> io::Result<Self> {
+    pub(super) fn bind(address: SocketAddr, counter: Arc<WireCounter>, offload: bool) -> io::Result<Self> {
         let socket = match open(address) {
             Err(error) if address.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
                 open((Ipv4Addr::UNSPECIFIED, address.port()).into())
@@ -62,7 +63,11 @@ impl CountingSocket {
             other => other,
         }?;
         enlarge_buffers(&socket)?;
-        Ok(Self { inner: quinn::TokioRuntime.wrap_udp_socket(socket.into())?, counter })
+        Ok(Self {
+            inner: quinn::TokioRuntime.wrap_udp_socket(socket.into())?,
+            counter,
+            offload: offload.into(),
+        })
     }
 }
 
@@ -110,9 +115,14 @@ impl AsyncUdpSocket for CountingSocket {
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
         let segment = transmit.segment_size.unwrap_or(transmit.contents.len()).max(1);
-        for (turn, contents) in transmit.contents.chunks((MAX_SEND_LEN / segment).max(1) * segment).enumerate() {
+        for (turn, contents) in
+            transmit.contents.chunks((MAX_SEND_LEN / segment).max(1) * segment).enumerate()
+        {
             match self.inner.try_send(&Transmit { contents, ..transmit.clone() }) {
-                Ok(()) => WireCounter::add(&self.counter.sent, wire_len(transmit.destination, contents.len(), segment)),
+                Ok(()) => WireCounter::add(
+                    &self.counter.sent,
+                    wire_len(transmit.destination, contents.len(), segment),
+                ),
                 Err(error) if turn == 0 => return Err(error),
                 // Trying again would repeat the first part, so the rest is left to loss recovery.
                 Err(_) => break,
@@ -138,7 +148,7 @@ impl AsyncUdpSocket for CountingSocket {
     }
 
     fn max_transmit_segments(&self) -> usize {
-        self.inner.max_transmit_segments()
+        if self.offload.load(Ordering::Relaxed) { self.inner.max_transmit_segments() } else { 1 }
     }
 
     fn max_receive_segments(&self) -> usize {

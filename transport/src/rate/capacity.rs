@@ -11,8 +11,14 @@ use std::{
 
 /// Throughput is taken over this long: several batches of every edge.
 const WINDOW: Duration = Duration::from_millis(200);
-/// The share of the capacity that is used while a queue drains.
-const DRAIN: f64 = 0.88;
+/// A queue is drained over about this long, and the link is not judged again sooner.
+const DRAIN_TIME: Duration = Duration::from_millis(350);
+/// Two findings that differ by less than this share confirm each other.
+const AGREEMENT: f64 = 0.25;
+/// How much sooner an unconfirmed finding is put to the test. Another node's queue can cause a false one.
+const HASTE: f64 = 4.0;
+/// An unconfirmed finding is dropped once the link carries this many times as much.
+const REFUTED: f64 = 1.5;
 /// Delay that slowing down does not cure, such as a bulk TCP flow's, cannot push the limit below this share of
 /// the best recent throughput.
 const FLOOR: f64 = 0.5;
@@ -43,6 +49,8 @@ pub(super) struct Estimator {
 struct Full {
     capacity: f64,
     at: Instant,
+    queue: Duration,
+    confirmed: bool,
     /// Seconds since then for which the link was busy and showed no queue.
     clear_for: f64,
     /// The capacity to plan with, which grows while the link keeps up.
@@ -94,36 +102,46 @@ impl Estimator {
     /// The rate that keeps the queue short.
     pub(super) fn limit(&self) -> Option<f64> {
         let full = self.full.as_ref()?;
-        let gain = if full.clear_for == 0.0 { DRAIN } else { gain(full.clear_for) };
+        let draining = (1.0 - full.queue.div_duration_f64(DRAIN_TIME)).clamp(0.6, 0.92);
+        let gain = if full.clear_for == 0.0 { draining } else { gain(full.clear_for) };
         Some((full.capacity * gain).max(self.peak * FLOOR))
     }
 
     fn on_full(&mut self, now: Instant, queue: Duration) {
         // The last cut needs time to show in the samples.
-        if self.full.as_ref().is_some_and(|full| now < full.at + WINDOW / 2 + queue) {
+        if self.full.as_ref().is_some_and(|full| now < full.at + DRAIN_TIME + queue) {
             return;
         }
         // Delay on a link that carries next to nothing comes from somewhere else, such as a stalled process.
         if self.throughput < self.peak / 20.0 || self.throughput < 20_000.0 {
             return;
         }
-        let capacity = self.throughput;
-        let assumed = match &self.full {
-            Some(full) if (0.75..1.25).contains(&(capacity / full.assumed)) => {
-                0.6 * full.assumed + 0.4 * capacity
-            }
-            _ => capacity,
-        };
-        self.full = Some(Full { capacity, at: now, clear_for: 0.0, assumed });
+        let mut capacity = self.throughput;
+        if let (Some(full), Some(limit)) = (&self.full, self.limit())
+            && full.confirmed
+            && capacity < 0.9 * limit
+        {
+            // The limit was not reached, so the queue came from bursts and the throughput says too little.
+            capacity = capacity.max(0.9 * full.capacity);
+        }
+        let agreed = self.full.as_ref().filter(|full| (capacity / full.capacity - 1.0).abs() < AGREEMENT);
+        let assumed =
+            agreed.map_or(capacity, |full| 0.6 * full.assumed.min(1.1 * full.capacity) + 0.4 * capacity);
+        self.full =
+            Some(Full { capacity, at: now, queue, confirmed: agreed.is_some(), clear_for: 0.0, assumed });
     }
 
     fn probe(&mut self, step: f64) {
         let Some(full) = &mut self.full else { return };
-        // An idle link teaches nothing, but its queue has drained.
-        let busy = self.throughput > full.capacity / 2.0;
-        full.clear_for += if busy { step } else { 1e-9 };
-        let hoped = full.capacity * gain(full.clear_for) / gain(1.0);
+        full.clear_for += match (full.confirmed, self.throughput > full.capacity / 2.0) {
+            (false, _) => HASTE * step,
+            (true, true) => step,
+            // An idle link teaches nothing, but its queue has drained.
+            (true, false) => 1e-9,
+        };
+        let hoped = full.capacity * gain(full.clear_for) / gain(1.5);
         full.assumed = full.assumed.max(hoped.min(self.throughput * HEADROOM));
+        self.full.take_if(|full| !full.confirmed && self.throughput > REFUTED * full.capacity);
     }
 }
 

@@ -12,6 +12,8 @@ use ratecast_proto::link::Stamp;
 const FRESH: Duration = Duration::from_millis(150);
 /// The least delay is taken over one to two of these periods, so that it follows clock drift and new routes.
 const BASE_PERIOD: Duration = Duration::from_secs(10);
+/// A queue shorter than this counts as none.
+const SHORT_MS: u8 = 10;
 
 /// The delay samples of one link, in milliseconds.
 #[derive(Debug)]
@@ -54,7 +56,8 @@ impl DelayProbe {
     pub fn stamp(&mut self, now: Instant, queues: &Queues) -> Stamp {
         Stamp {
             sent_ms: self.clock(now).to_le_bytes(),
-            echo_ms: Sample::fresh(self.to_echo.take(), now),
+            echo_ms: Sample::fresh(self.to_echo.take(), now)
+                .map(|ms| ms.saturating_sub(queues.owned_downlink_ms)),
             uplink_queue_ms: queues.uplink_at_most_ms,
         }
     }
@@ -92,25 +95,33 @@ pub struct Queues {
     /// On the downlink.
     pub downlink: Option<Duration>,
     uplink_at_most_ms: u8,
+    /// The part of every incoming delay that senders should not take for their own.
+    owned_downlink_ms: u8,
 }
 
 impl Queues {
     /// Combines the probes of all of a node's links.
-    pub fn of<'a>(now: Instant, probes: impl Iterator<Item = &'a DelayProbe>) -> Self {
+    pub fn of<'a>(
+        now: Instant,
+        downlink_is_full: bool,
+        probes: impl Iterator<Item = &'a DelayProbe>,
+    ) -> Self {
         let (mut outgoing, mut incoming, mut unexplained) = (Vec::new(), Vec::new(), Vec::new());
         for probe in probes {
             outgoing.extend(Sample::fresh(probe.outgoing, now));
             if let Some(ms) = Sample::fresh(probe.incoming, now) {
                 incoming.push(ms);
-                unexplained.push(ms.saturating_sub(probe.remote_uplink_queue));
+                // A sender's word on its queue is as old as that queue, which may have grown since.
+                unexplained.push(if probe.remote_uplink_queue < SHORT_MS { ms } else { 0 });
             }
         }
         // The lower quartile, not the least: a link that opened under load reads low until a queue drains.
         let duration = |ms: u8| Duration::from_millis(ms.into());
         Self {
             uplink: quantile(&mut outgoing, 4).map(duration),
-            downlink: quantile(&mut incoming, 4).min(quantile(&mut unexplained, 2)).map(duration),
+            downlink: quantile(&mut incoming, 8).min(quantile(&mut unexplained, 2)).map(duration),
             uplink_at_most_ms: outgoing.first().copied().unwrap_or(0),
+            owned_downlink_ms: quantile(&mut incoming, 2).filter(|_| downlink_is_full).unwrap_or(0),
         }
     }
 }
@@ -144,7 +155,7 @@ mod tests {
                 here
             })
             .collect();
-        Queues::of(end, probes.iter())
+        Queues::of(end, false, probes.iter())
     }
 
     #[test]

@@ -81,15 +81,27 @@ impl Pacer {
         let ms = Duration::from_millis;
         // A declared cap is doubted only on strong evidence. A downlink waits until senders with full uplinks
         // have had time to notice and say so.
-        let threshold = match (self.cap, self.direction) {
+        let believed =
+            self.cap.filter(|&cap| self.estimator.capacity().is_none_or(|capacity| capacity > 0.8 * cap));
+        let threshold = match (believed, self.direction) {
             (Some(_), _) => Threshold { delay: ms(30), lasting: ms(300) },
             (None, Direction::Up) => Threshold { delay: ms(15), lasting: ms(40) },
-            (None, Direction::Down) => Threshold { delay: ms(15), lasting: ms(140) },
+            (None, Direction::Down) => Threshold { delay: ms(15), lasting: ms(190) },
         };
         let behind_queue = self.direction == Direction::Down;
-        self.estimator.update(now, self.wire_bytes, queue.unwrap_or_default(), behind_queue, threshold);
+        // On a single edge the queue may as well be at the other end, which is no reason to doubt a cap.
+        let queue = queue.filter(|_| shared || self.cap.is_none()).unwrap_or_default();
+        self.estimator.update(now, self.wire_bytes, queue, behind_queue, threshold);
         self.shared = shared;
         self.apply(now);
+    }
+
+    /// Whether the link is known to be carrying about all that it can.
+    pub fn is_full(&self) -> bool {
+        [self.cap, self.estimator.capacity()]
+            .into_iter()
+            .flatten()
+            .any(|capacity| self.estimator.throughput() > 0.85 * capacity)
     }
 
     /// What to tell the coordinator.
