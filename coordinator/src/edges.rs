@@ -13,8 +13,8 @@ use ratecast_proto::NodeId;
 const MINTERS_EACH: usize = 3;
 /// The edges given to a receiver that the allocation cannot serve.
 const RESCUE_EDGES: usize = 24;
-/// What the two control packets around a batch cost, in bytes.
-const BATCH_OVERHEAD: f64 = 180.0;
+/// What a batch costs, in bytes' worth: its control packets, their acknowledgements, and the wake-ups for both.
+const BATCH_OVERHEAD: f64 = 500.0;
 /// How many batches' worth of time the pipeline from source to receiver takes to fill.
 const PIPELINE_BATCHES: f64 = 2.5;
 /// Past this size, a longer batch saves nothing worth having.
@@ -67,6 +67,7 @@ impl Cast {
         let demands: Vec<(NodeId, f64)> = demands.map(|(index, &rate)| (self.node(index), rate)).collect();
         self.split_first_hand(&demands, pooled, &mut edges);
 
+        edges.retain(|_, rate| *rate > 0.0);
         let cut_off = edges.extract_if(.., |&(from, to), _| !self.can_link(from, to));
         let mut lost = BTreeMap::<NodeId, f64>::new();
         cut_off.for_each(|((_, to), rate)| *lost.entry(to).or_default() += rate);

@@ -11,6 +11,10 @@ use crate::edges::{self, Cast, Edges};
 
 /// If all copies together are smaller than this many bits, opening links between peers costs more than it saves.
 const DIRECT_BITS: f64 = 8.0 * 256e3;
+/// Peers that finish within this long have their successors' edges opened, so that no uplink idles between epochs.
+pub(crate) const LOOKAHEAD_SECONDS: f64 = 0.7;
+/// Such an edge gets this share of the rate that it is going to have, and whatever is idle.
+const STANDBY: f64 = 0.03;
 /// A limit counts as reached at this share of it.
 const REACHED: f64 = 0.97;
 
@@ -67,6 +71,15 @@ pub(crate) struct Planned {
     pub(crate) bound: f64,
 }
 
+impl Epoch {
+    /// Each receiver's planned download rate.
+    pub(crate) fn inflows(&self) -> BTreeMap<NodeId, f64> {
+        let mut inflows = BTreeMap::new();
+        self.edges.iter().for_each(|(&(_, to), rate)| *inflows.entry(to).or_default() += rate);
+        inflows
+    }
+}
+
 impl Work {
     /// Does the work.
     pub fn run(self) -> Worked {
@@ -96,12 +109,28 @@ fn allocate(policy: Policy, replanner: &mut Replanner, cast: Cast) -> Epoch {
         }),
     };
     let allocation = allocation.unwrap_or_else(|_| idle(snapshot));
-    Epoch {
-        edges: cast.edges(&allocation, !policy.is_static() && !tiny),
-        quantum: edges::quantum(&allocation, snapshot.bits),
-        bottleneck: anyone_waits.then(|| bottleneck(policy, &cast, &allocation)),
-        cast,
+    let pooled = !policy.is_static() && !tiny;
+    let mut edges = cast.edges(&allocation, pooled);
+    let bottleneck = anyone_waits.then(|| bottleneck(policy, &cast, &allocation));
+    if pooled && anyone_waits {
+        for (edge, rate) in next_edges(replanner, &cast, &allocation.download_rates()) {
+            edges.entry(edge).or_insert(STANDBY * rate);
+        }
     }
+    Epoch { edges, quantum: edges::quantum(&allocation, snapshot.bits), bottleneck, cast }
+}
+
+/// The edges of the epoch after the peers that are about to finish at `rates` have.
+fn next_edges(replanner: &Replanner, cast: &Cast, rates: &[f64]) -> Edges {
+    let mut next = cast.clone();
+    for (live, rate) in next.snapshot.peers.iter_mut().zip(rates) {
+        if live.remaining * cast.snapshot.bits < LOOKAHEAD_SECONDS * rate {
+            live.remaining = 0.0;
+        }
+    }
+    let allocation =
+        (next.snapshot != cast.snapshot).then(|| replanner.clone().allocate(&next.snapshot).ok());
+    allocation.flatten().map(|allocation| next.edges(&allocation, true)).unwrap_or_default()
 }
 
 fn idle(snapshot: &Snapshot) -> Allocation {

@@ -161,7 +161,9 @@ fn plan(own: NodeId, epoch: u32, duty: Duty) -> ToNode {
         duty,
         source_symbols_only: false,
         quantum: Duration::from_millis(1),
-        edges: others.map(|node| Edge { node, in_kbits: kbits(own), out_kbits: kbits(node) }).collect(),
+        edges: others
+            .map(|node| Edge { node, in_kbits: kbits(own), out_kbits: kbits(node), out_share: 80 })
+            .collect(),
         fallbacks: vec![SOURCE, STRANGER],
     }))
 }

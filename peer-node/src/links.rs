@@ -143,8 +143,9 @@ impl Links {
         }
     }
 
-    pub(crate) fn measure_queues(&mut self, now: Instant, downlink_is_full: bool) -> Queues {
-        self.queues = Queues::of(now, downlink_is_full, self.open.values().map(|link| &link.probe));
+    pub(crate) fn measure_queues(&mut self, now: Instant, downlink_is_full: bool, starved: bool) -> Queues {
+        let probes = self.open.values().map(|link| &link.probe);
+        self.queues = if starved { Queues::UNKNOWN } else { Queues::of(now, downlink_is_full, probes) };
         self.queues
     }
 

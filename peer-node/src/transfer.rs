@@ -103,7 +103,8 @@ impl Transfer {
         let senders = self.exchange.iter().flat_map(Exchange::senders);
         let unplanned =
             senders.filter(|node| self.plan.edges.binary_search_by_key(node, |edge| edge.node).is_err());
-        let planned = self.plan.edges.iter().map(|edge| (edge.node, false));
+        // Handshakes with other peers would only delay the manifest, and with it the source's first symbols.
+        let planned = self.plan.edges.iter().filter(|_| self.fetch.is_none()).map(|edge| (edge.node, false));
         planned.chain(holder.into_iter().chain(unplanned).map(|node| (node, true)))
     }
 

@@ -298,4 +298,6 @@ pub struct Edge {
     pub in_kbits: u32,
     /// To the neighbour.
     pub out_kbits: u32,
+    /// The part that this makes up of all that the neighbour is to receive, in 255ths.
+    pub out_share: u8,
 }

@@ -61,6 +61,7 @@ pub enum Message {
     Decline(u32),
     /// Receiver: mint and send exactly these symbols.
     Request(Run),
+
     /// Receiver, to the source: send source symbols that nobody has been sent.
     RequestFresh {
         /// The blocks that will do.
@@ -68,6 +69,8 @@ pub enum Message {
         /// The most symbols to send.
         count: u32,
     },
+    /// Receiver: it has requested all that it needs, so its last requests should not wait for others'.
+    Finishing,
     /// Receiver: refuse every request that is still queued.
     Cancel,
     /// Receiver: a symbol that the sender relayed from this run was corrupt.

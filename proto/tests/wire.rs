@@ -104,7 +104,7 @@ fn to_node(table: &mut Table) {
         duty: Duty::RelayOnly,
         source_symbols_only: true,
         quantum: Duration::from_millis(3),
-        edges: vec![Edge { node: NODE, in_kbits: 4, out_kbits: 5 }],
+        edges: vec![Edge { node: NODE, in_kbits: 4, out_kbits: 5, out_share: 6 }],
         fallbacks: vec![NODE],
     };
     let node = NodeStatus {

@@ -11,9 +11,9 @@ use ratecast_proto::{Geometry, TransferId, symbols::Run};
 use crate::{Blocks, VerifiedBlock, block::footprint};
 
 /// Bytes of blocks and encoders kept. It holds one block for each of some dozens of receivers.
-const BUDGET: usize = 48 << 20;
-/// Bytes of just-decoded blocks kept on the chance that someone asks for them.
-const SPECULATIVE: usize = 6 << 20;
+const BUDGET: usize = 36 << 20;
+/// A block that nobody has used for this long is dropped, so that its memory is used again while it is warm.
+const IDLE: Duration = Duration::from_millis(700);
 /// Loads at once: enough to keep a disk and a few cores busy.
 const MAX_LOADS: usize = 4;
 /// How long a loaded block that nobody has minted from is safe from eviction.
@@ -42,9 +42,8 @@ pub struct Minter {
 #[derive(Debug)]
 struct Entry {
     block: VerifiedBlock,
-    last_use: u64,
+    last_use: (Instant, u64),
     pinned_until: Option<Instant>,
-    asked_for: bool,
 }
 
 /// Disk and coding work to do away from the async threads. Its result goes to [`Minter::finish_load`].
@@ -68,11 +67,11 @@ impl Load {
 
 impl Minter {
     /// The bytes of `run`, if its block is ready.
-    pub fn mint(&mut self, transfer: TransferId, run: Run) -> Option<Bytes> {
+    pub fn mint(&mut self, now: Instant, transfer: TransferId, run: Run) -> Option<Bytes> {
         let entry = self.entries.get_mut(&(transfer, run.block))?;
         let bytes = entry.block.mint(run)?;
         self.uses += 1;
-        (entry.last_use, entry.pinned_until, entry.asked_for) = (self.uses, None, true);
+        (entry.last_use, entry.pinned_until) = ((now, self.uses), None);
         Some(bytes)
     }
 
@@ -123,12 +122,11 @@ impl Minter {
     /// Keeps a block that was just decoded, since others are likely to ask for it.
     pub fn insert(&mut self, now: Instant, transfer: TransferId, block: VerifiedBlock) {
         self.keep(now, transfer, block, None);
-        let unasked = || self.entries.iter().filter(|(_, entry)| !entry.asked_for);
-        if unasked().map(|(_, entry)| entry.block.footprint()).sum::<usize>() > SPECULATIVE
-            && let Some((&oldest, _)) = unasked().min_by_key(|(_, entry)| entry.last_use)
-        {
-            self.entries.remove(&oldest);
-        }
+    }
+
+    /// Drops the blocks that nobody has used lately.
+    pub fn expire(&mut self, now: Instant) {
+        self.entries.retain(|_, entry| now < entry.last_use.0 + IDLE);
     }
 
     /// Drops all of a transfer's blocks.
@@ -145,10 +143,8 @@ impl Minter {
         pinned_until: Option<Instant>,
     ) {
         self.uses += 1;
-        self.entries.insert(
-            (transfer, block.number()),
-            Entry { block, last_use: self.uses, pinned_until, asked_for: pinned_until.is_some() },
-        );
+        self.entries
+            .insert((transfer, block.number()), Entry { block, last_use: (now, self.uses), pinned_until });
         self.evict(now);
     }
 
@@ -187,7 +183,7 @@ mod tests {
 
     #[test]
     fn a_loaded_block_stays_until_it_is_used_and_memory_is_bounded() {
-        let (now, geometry) = (Instant::now(), Geometry::new(1 << 40, 32_768, 256).unwrap());
+        let (now, geometry) = (Instant::now(), Geometry::new(1 << 40, 24_576, 256).unwrap());
         let mut minter = Minter::default();
         let load = |minter: &mut Minter, block, urgency| {
             let load = minter.prepare(now, TRANSFER, geometry, Run::new(block, 0..1), urgency)?;
@@ -198,10 +194,13 @@ mod tests {
         assert_eq!((0..9).filter_map(|block| load(&mut minter, block, Urgency::Later)).count(), 3);
         assert_eq!((0..9).filter_map(|block| load(&mut minter, block, Urgency::Now)).count(), 3);
 
-        assert!(minter.mint(TRANSFER, Run::new(2, 0..1)).is_some());
+        assert!(minter.mint(now, TRANSFER, Run::new(2, 0..1)).is_some());
         assert!(load(&mut minter, 8, Urgency::Now).is_some());
         let kept: Vec<u32> =
-            (0..9).filter(|&block| minter.mint(TRANSFER, Run::new(block, 0..1)).is_some()).collect();
+            (0..9).filter(|&block| minter.mint(now, TRANSFER, Run::new(block, 0..1)).is_some()).collect();
         assert_eq!(kept, [0, 1, 3, 4, 5, 8]);
+
+        minter.expire(now + IDLE);
+        assert_eq!(minter.footprint(), 0);
     }
 }

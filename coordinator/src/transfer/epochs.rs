@@ -36,10 +36,14 @@ const SETTLING: Duration = Duration::from_millis(1500);
 const FEELING_OUT: Duration = Duration::from_millis(400);
 /// Forecasts are made at most this often, and take at most a twentieth of the time.
 const OUTLOOK_SPACING: Duration = Duration::from_secs(1);
+/// The first waits until links are open, which on a small machine needs the processor more.
+const FIRST_OUTLOOK: Duration = Duration::from_millis(400);
 /// Up to this many peers a forecast is quick, and the final report waits for the first one.
 const QUICK_OUTLOOK_PEERS: usize = 64;
 /// Past this many bytes, peers pass the manifest on instead of all fetching it from the source.
 const LARGE_MANIFEST: u32 = 64 << 10;
+/// Past this many bit/s, solving takes more processor time than repair symbols save on the links.
+const MAX_CODED_RATE: f64 = 300e6;
 const HISTORY: usize = 64;
 
 #[derive(Debug)]
@@ -63,6 +67,7 @@ pub(super) struct Epochs {
     /// When the forecast under way was started.
     foreseeing: Option<Instant>,
     next_outlook: Instant,
+    foreseen: bool,
     outlook_stale: bool,
     whole_stale: bool,
     pub(super) finishes: BTreeMap<NodeId, Instant>,
@@ -85,6 +90,7 @@ impl Epochs {
             helpers_receive: false,
             foreseeing: None,
             next_outlook: now,
+            foreseen: false,
             outlook_stale: true,
             whole_stale: true,
             finishes: BTreeMap::new(),
@@ -98,6 +104,7 @@ impl Epochs {
 
     pub(super) fn start(&mut self, now: Instant) {
         self.wanted = Some((now, "start".into()));
+        self.next_outlook = now + FIRST_OUTLOOK;
     }
 
     pub(super) fn resume(&mut self, held_until: Instant, number: u32) {
@@ -125,7 +132,7 @@ impl Epochs {
     pub(super) fn first_outlook_pending(&self) -> bool {
         let quick =
             self.current.as_ref().is_none_or(|epoch| epoch.cast.snapshot.peers.len() <= QUICK_OUTLOOK_PEERS);
-        self.planned.is_none() && self.foreseeing.is_some() && quick
+        !self.foreseen && quick && self.current.is_some()
     }
 
     /// Whether `node` can reach neither the source nor any peer.
@@ -180,7 +187,7 @@ impl Transfer {
                 epochs.finishes =
                     remaining.into_iter().filter_map(|(node, seconds)| Some((node, at(seconds)?))).collect();
                 epochs.planned = whole.or(epochs.planned.take());
-                epochs.offered = strategy;
+                (epochs.offered, epochs.foreseen) = (strategy, true);
                 self.told.1 = true;
             }
         }
@@ -246,8 +253,8 @@ impl Transfer {
     /// Not before the first allocation is out, so that no search delays the start.
     fn outlook_due(&self) -> Option<Instant> {
         let epochs = &self.epochs;
-        (epochs.outlook_stale && epochs.foreseeing.is_none() && epochs.current.is_some())
-            .then_some(epochs.next_outlook)
+        let due = if epochs.foreseen || self.awaits_anyone() { epochs.next_outlook } else { epochs.last };
+        (epochs.outlook_stale && epochs.foreseeing.is_none() && epochs.current.is_some()).then_some(due)
     }
 
     /// Once nobody is waited for, a standing transfer completes its helpers' copies too.
@@ -327,11 +334,13 @@ impl Transfer {
             self.roster.entry(NodeId(live.id)).and_modify(|part| part.last_links = Some(live.peer));
         }
 
+        let inflows = epoch.inflows();
         let mut edges = BTreeMap::<NodeId, BTreeMap<NodeId, Edge>>::new();
         for (&(from, to), &rate) in &epoch.edges {
             let kbits = (rate / 1e3).ceil() as u32;
-            let blank = |node| Edge { node, in_kbits: 0, out_kbits: 0 };
-            edges.entry(from).or_default().entry(to).or_insert(blank(to)).out_kbits = kbits;
+            let blank = |node| Edge { node, in_kbits: 0, out_kbits: 0, out_share: 0 };
+            let outgoing = edges.entry(from).or_default().entry(to).or_insert(blank(to));
+            (outgoing.out_kbits, outgoing.out_share) = (kbits, (255.0 * rate / inflows[&to]).ceil() as u8);
             edges.entry(to).or_default().entry(from).or_insert(blank(from)).in_kbits = kbits;
         }
         let present =
@@ -357,7 +366,8 @@ impl Transfer {
             epoch: self.epochs.number,
             source: self.source,
             duty,
-            source_symbols_only: self.policy.source_symbols_only(),
+            source_symbols_only: self.policy.source_symbols_only()
+                || epoch.cast.snapshot.source_uplink > MAX_CODED_RATE,
             quantum: epoch.quantum,
             edges,
             fallbacks: if part.is_none_or(Part::holds_all) {

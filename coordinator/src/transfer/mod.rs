@@ -24,6 +24,7 @@ use crate::{
     Event, Output,
     member::{Member, Swarm},
     saved::SavedTransfer,
+    work::LOOKAHEAD_SECONDS,
 };
 pub(crate) use part::Record;
 pub(crate) use status::natural_key;
@@ -182,6 +183,15 @@ impl Transfer {
             });
         }
         self.told.1 = true;
+        let nearly_done = 8.0 * self.content.size.saturating_sub(part.held_bytes) as f64
+            <= 0.7 * LOOKAHEAD_SECONDS * part.rate;
+        if !std::mem::replace(&mut part.nearly_done, nearly_done)
+            && nearly_done
+            && !part.holds_all()
+            && !self.policy.is_static()
+        {
+            self.epochs.want_after_finish(cx.now, format!("{} is nearly done", part.record.name));
+        }
         if before == (part.holds_all(), part.takes_part(), part.record.verdict.is_some()) {
             return;
         }

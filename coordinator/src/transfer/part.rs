@@ -38,6 +38,7 @@ pub(crate) struct Part {
     pub(crate) held_bytes: u64,
     /// How fast `held_bytes` grows, in bit/s.
     pub(crate) rate: f64,
+    pub(crate) nearly_done: bool,
     reported: Instant,
     /// When `held_bytes` last grew.
     pub(crate) advanced: Instant,
@@ -64,6 +65,7 @@ impl Part {
             stage: Stage::Preparing,
             held_bytes: 0,
             rate: 0.0,
+            nearly_done: false,
             reported: now,
             advanced: now,
             inflows: BTreeMap::new(),

@@ -1,6 +1,6 @@
 //! A transfer as users see it.
 
-use std::{collections::BTreeMap, time::Instant};
+use std::time::Instant;
 
 use ratecast_proto::{
     NodeId,
@@ -8,7 +8,7 @@ use ratecast_proto::{
 };
 
 use super::{Transfer, part::Part};
-use crate::member::Swarm;
+use crate::{member::Swarm, work::Epoch};
 
 /// The most edges shown, the fastest first: all of them up to 64 peers.
 const MAX_EDGES: usize = 4200;
@@ -17,10 +17,7 @@ impl Transfer {
     /// With `detail`, the allocation and the epochs are filled in.
     pub(crate) fn status(&self, now: Instant, swarm: &Swarm, detail: bool) -> TransferStatus {
         let epoch = self.epochs.current.as_ref();
-        let mut planned_rates = BTreeMap::<NodeId, f64>::new();
-        for (&(_, to), rate) in epoch.iter().flat_map(|epoch| &epoch.edges) {
-            *planned_rates.entry(to).or_default() += rate;
-        }
+        let planned_rates = epoch.map(Epoch::inflows).unwrap_or_default();
         let peer = |(&node, part)| {
             self.peer_status(now, swarm, node, part, planned_rates.get(&node).copied().unwrap_or(0.0))
         };

@@ -9,7 +9,10 @@
 //! Fetches for receivers work up from the first block, and a node's own fetches from minters work down from the
 //! last. So the blocks that all receivers lack stay together, between the two.
 
-use std::{ops::Range, time::Duration};
+use std::{
+    ops::{ControlFlow, Range},
+    time::Duration,
+};
 
 use ratecast_proto::{
     NodeId, RangeSet,
@@ -18,28 +21,17 @@ use ratecast_proto::{
     symbols::{ID_LIMIT, Run},
 };
 
-use super::{Exchange, inbound::Request, outbound::Outbound};
+use super::{Exchange, inbound::Request};
 use crate::output::Shared;
 
-/// Relays that fetch repair symbols pick at random among the blocks in this many bytes. If they all filled one
-/// block, each block's end would be overshot by all that they have in flight.
-const SPREAD_BYTES: usize = 12 << 20;
 /// After a block fails its hash, offers wait this long at most for the culprit to be found.
 const INQUIRY: Duration = Duration::from_secs(3);
 
-enum Ask {
+pub(super) enum Ask {
     Take(Run),
     Fresh(Range<u32>, u32),
     ForRelay(Run),
     Own(Run),
-}
-
-/// The receiver that is shortest of offers, and how many symbols to fetch for it.
-struct Hunger {
-    receiver: NodeId,
-    batch: u32,
-    /// Whether it will run out, counting what is on order.
-    pressing: bool,
 }
 
 impl Exchange {
@@ -66,6 +58,7 @@ impl Exchange {
         let Some(edge) = self.inbound.get_mut(&node) else { return 0 };
         let now = shared.now;
         let for_relay = matches!(ask, Ask::Fresh(..) | Ask::ForRelay(_));
+
         let mut request = |run: Run, named: bool| {
             self.ledger.claim(run, named);
             edge.expect(Request { run, at: now, for_relay });
@@ -76,6 +69,7 @@ impl Exchange {
                 (Message::Take(run), run.count)
             }
             Ask::ForRelay(run) | Ask::Own(run) => {
+                self.relay_block = Some(run.block).filter(|_| for_relay).or(self.relay_block);
                 request(run, !run.is_repair(self.geometry));
                 (Message::Request(run), run.count)
             }
@@ -91,6 +85,10 @@ impl Exchange {
         let bytes = count as usize * self.tempo.symbol_size;
         shared.downlink.charge(&mut edge.flow.tag, bytes);
         self.mail.send(now, node, message);
+        if self.ledger.open().is_empty() {
+            let owing = self.inbound.iter().filter(|(_, edge)| edge.outstanding() > 0);
+            owing.for_each(|(&sender, _)| self.mail.send(now, sender, Message::Finishing));
+        }
         bytes
     }
 
@@ -106,25 +104,10 @@ impl Exchange {
         if let Some(run) = self.next_offered(shared, node, batch) {
             return Some(Ask::Take(run));
         }
-        if self.minters.contains(&node) {
-            let from_source = self.source == Some(node);
-            let hunger = self.hunger();
-            let hungry = hunger.as_ref().filter(|hunger| hunger.pressing);
-            if let Some(ask) = self.fresh_request(hungry, batch).filter(|_| from_source) {
-                return Some(ask);
-            }
-            let only_relays = !self.has_own_share();
-            if hungry.is_none() && only_relays && from_source && self.awaits_fresh(shared) {
-                return None;
-            }
-            // Without a share of its own, even what a node fetches ahead of need should suit its receivers.
-            let ahead_of_need = only_relays && self.duty == Duty::Receive;
-            if let Some(run) = hunger
-                .filter(|hunger| hunger.pressing || ahead_of_need)
-                .and_then(|hunger| self.relay_request(shared, &hunger))
-            {
-                return Some(Ask::ForRelay(run));
-            }
+        if self.minters.contains(&node)
+            && let ControlFlow::Break(ask) = self.for_receivers(shared, node, batch)
+        {
+            return ask;
         }
         self.own_request(shared, node, batch).map(Ask::Own)
     }
@@ -165,92 +148,6 @@ impl Exchange {
         None
     }
 
-    fn planned_receivers(&self) -> impl Iterator<Item = (NodeId, &Outbound)> {
-        self.outbound.iter().filter(|(_, edge)| edge.flow.is_planned()).map(|(&node, edge)| (node, edge))
-    }
-
-    fn hunger(&self) -> Option<Hunger> {
-        let on_order: u32 =
-            self.minters.iter().filter_map(|node| self.inbound.get(node)).map(|edge| edge.on_order()).sum();
-        let (receiver, edge) = self
-            .planned_receivers()
-            .filter(|(_, edge)| !edge.needy().is_empty())
-            .max_by_key(|(_, edge)| edge.appetite(self.tempo))?;
-        Some(Hunger {
-            receiver,
-            batch: edge.flow.batch(self.tempo),
-            pressing: edge.appetite(self.tempo) > on_order,
-        })
-    }
-
-    /// The first batch is fetched while the receivers are still connecting, so that the source starts at once.
-    fn fresh_request(&self, hunger: Option<&Hunger>, edge_batch: u32) -> Option<Ask> {
-        let wanted = self.ledger.wanted();
-        let (needy, count) = match hunger {
-            Some(hunger) => (self.outbound.get(&hunger.receiver)?.needy(), hunger.batch),
-            None if !self.primed && !self.planned_out.is_empty() => (wanted, edge_batch),
-            None => return None,
-        };
-        let mut from = self.fresh_from;
-        // The last blocks are left to the node's own fetches, if it has any.
-        let below = if self.has_own_share() { self.own_start(wanted)?.saturating_sub(1) } else { u32::MAX };
-        loop {
-            let blocks = wanted.common_from(needy, from).filter(|blocks| blocks.start < below)?;
-            let blocks = blocks.start..blocks.end.min(below);
-            match self.ledger.first_named(blocks.clone()) {
-                Some(named) if named == blocks.start => from = named + 1,
-                named => return Some(Ask::Fresh(blocks.start..named.unwrap_or(blocks.end), count)),
-            }
-        }
-    }
-
-    fn relay_request(&self, shared: &mut Shared, hunger: &Hunger) -> Option<Run> {
-        let needy = self.outbound.get(&hunger.receiver)?.needy();
-        let spread = (SPREAD_BYTES / self.geometry.full_block_len()).clamp(2, 12);
-        let candidates = |mut from: u32| {
-            let blocks = std::iter::from_fn(move || {
-                let block = self.ledger.open().common_from(needy, from)?.start;
-                from = block + 1;
-                Some(block)
-            });
-            blocks.filter(|&block| self.ledger.admits(block)).take(spread)
-        };
-        let lacked_by_all_from =
-            self.planned_receivers().filter_map(|(_, edge)| edge.needy().first_from(0)).max()?;
-        let worth = |block: u32| {
-            let lacking = self.planned_receivers().filter(|(_, edge)| edge.needy().contains(block));
-            lacking.map(|(_, edge)| edge.flow.tag.rate() as u64).sum::<u64>()
-        };
-        let early = if needy.first_from(0) < Some(lacked_by_all_from) { spread } else { 0 };
-        let blocks = candidates(lacked_by_all_from).chain(candidates(0).take(early));
-        let block = blocks.max_by_key(|&block| (worth(block), shared.rng.u32(..)))?;
-
-        let lack = self.outbound.get(&hunger.receiver)?.lack(self.geometry, block);
-        let count = hunger.batch.min(lack).min(self.ledger.budget(block));
-        match self.source_symbols_only {
-            true => self.name_symbols(shared, block, count),
-            false => self.repair_symbols(shared, block, count),
-        }
-    }
-
-    /// Whether the plan brings it more first-hand symbols than any of its receivers is to get from it.
-    fn has_own_share(&self) -> bool {
-        let first_hand: f64 = self
-            .minters
-            .iter()
-            .filter_map(|node| self.inbound.get(node))
-            .map(|edge| edge.flow.tag.rate())
-            .sum();
-        self.planned_out.values().all(|&relayed| first_hand > 1.05 * relayed)
-    }
-
-    /// While the source has fresh symbols, each byte that it sends to a relay should reach all of the relay's
-    /// receivers. So the relay waits for their appetite, unless they seem to have stopped asking.
-    fn awaits_fresh(&self, shared: &Shared) -> bool {
-        self.ledger.wanted().first_from(self.fresh_from).is_some()
-            && shared.now < self.last_relay_fetch + 4 * self.horizon()
-    }
-
     fn own_request(&self, shared: &mut Shared, node: NodeId, batch: u32) -> Option<Run> {
         if self.duty != Duty::Receive {
             return None;
@@ -270,14 +167,14 @@ impl Exchange {
 
     /// Where in `blocks` the node's own fetches from minters are: they go downward in stretches, each of them
     /// read upward, which disks prefer.
-    fn own_start(&self, blocks: &RangeSet) -> Option<u32> {
+    pub(super) fn own_start(&self, blocks: &RangeSet) -> Option<u32> {
         let stretch = (self.geometry.blocks() / 128).clamp(1, 32);
         Some(blocks.last()? / stretch * stretch)
     }
 
     /// Source symbols where there are any to be had, since they cost neither side a solve. Nodes start at
     /// different places in a block, so that what one holds is of use to another.
-    fn name_symbols(&self, shared: &mut Shared, block: u32, count: u32) -> Option<Run> {
+    pub(super) fn name_symbols(&self, shared: &mut Shared, block: u32, count: u32) -> Option<Run> {
         if self
             .source
             .and_then(|source| self.inbound.get(&source))
@@ -295,7 +192,7 @@ impl Exchange {
     }
 
     /// Random ids differ between relays with near certainty, and a receiver declines any that it has.
-    fn repair_symbols(&self, shared: &mut Shared, block: u32, count: u32) -> Option<Run> {
+    pub(super) fn repair_symbols(&self, shared: &mut Shared, block: u32, count: u32) -> Option<Run> {
         let symbols = self.geometry.symbols(block);
         let count = count.min(symbols);
         let first = shared.rng.u32(symbols..=ID_LIMIT - count);

@@ -7,8 +7,8 @@ use ratecast_proto::{RangeSet, symbols::Run};
 use super::flow::{Flow, Tempo};
 use crate::ledger::Ledger;
 
-/// The most bytes requested on one edge: 30 ms at 4 Gbit/s.
-pub(super) const MAX_WINDOW_BYTES: usize = 16 << 20;
+/// The most bytes requested on one edge: 7 ms at 10 Gbit/s.
+pub(super) const MAX_WINDOW_BYTES: usize = 8 << 20;
 /// The most requests, or offers, open on one edge.
 pub(super) const MAX_OPEN: usize = 1024;
 
@@ -89,6 +89,15 @@ impl Inbound {
         let granted =
             self.requests.iter().filter(|request| request.for_relay).map(|request| request.run.count);
         granted.chain(self.fresh.iter().map(|&(count, ..)| count)).sum()
+    }
+
+    /// Symbols of `block` that are requested and not yet received.
+    pub(super) fn outstanding_in(&self, block: u32) -> u32 {
+        self.requests
+            .iter()
+            .filter(|request| request.run.block == block)
+            .map(|request| request.run.count)
+            .sum()
     }
 
     pub(super) fn oldest_request(&self) -> Option<Request> {

@@ -1,7 +1,7 @@
 //! The flow of symbols in one transfer, once the node has its manifest and its disk is ready.
 //!
-//! One state, with its jobs in separate files: `receive` keeps incoming edges, `ask` chooses requests, `serve`
-//! answers them, and `decode` turns symbols into blocks on disk.
+//! One state, with its jobs in separate files: `receive` keeps incoming edges, `ask` chooses requests, `relay`
+//! chooses those that are for the node's own receivers, `serve` answers requests, and `decode` turns symbols into blocks on disk.
 
 mod ask;
 mod decode;
@@ -10,6 +10,7 @@ mod inbound;
 mod mail;
 mod outbound;
 mod receive;
+mod relay;
 mod serve;
 mod watch;
 
@@ -55,6 +56,8 @@ pub(crate) struct Exchange {
     source: Option<NodeId>,
     source_symbols_only: bool,
     planned_out: BTreeMap<NodeId, f64>,
+    /// The part of each receiver's planned inflow that comes from this node.
+    shares: BTreeMap<NodeId, f64>,
     fallbacks: Vec<NodeId>,
 
     inbound: BTreeMap<NodeId, Inbound>,
@@ -69,6 +72,8 @@ pub(crate) struct Exchange {
     /// Where in a block this node starts to name source symbols, as a share of 256.
     rotation: u32,
     last_relay_fetch: Instant,
+    /// The block that it last fetched for its receivers by id.
+    relay_block: Option<u32>,
     last_arrival: Instant,
     last_inflow_report: Instant,
     /// Whether the user has been told that nothing arrives.
@@ -145,6 +150,7 @@ impl Exchange {
             source: None,
             source_symbols_only: false,
             planned_out: BTreeMap::new(),
+            shares: BTreeMap::new(),
             fallbacks: Vec::new(),
             inbound: BTreeMap::new(),
             stirred: BTreeSet::new(),
@@ -153,6 +159,7 @@ impl Exchange {
             primed: false,
             rotation: shared.rng.u32(..256),
             last_relay_fetch: now,
+            relay_block: None,
             last_arrival: now,
             last_inflow_report: now,
             starved: false,
@@ -178,6 +185,7 @@ impl Exchange {
         self.fallbacks.clone_from(&plan.fallbacks);
 
         let outgoing = plan.edges.iter().filter(|edge| edge.out_kbits > 0);
+        self.shares = outgoing.clone().map(|edge| (edge.node, f64::from(edge.out_share) / 255.0)).collect();
         self.planned_out = outgoing.map(|edge| (edge.node, bytes_per_second(edge.out_kbits))).collect();
         self.apply_rates_out(shared);
 
@@ -223,6 +231,7 @@ impl Exchange {
             | Decline(_)
             | Request(_)
             | RequestFresh { .. }
+            | Finishing
             | Cancel
             | Tainted(_) => return self.handle_receiver(shared, links, from, message),
             Symbols(run, provenance) => self.handle_symbols(shared, from, run, provenance, payload),

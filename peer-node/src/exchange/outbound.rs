@@ -22,6 +22,8 @@ pub(super) struct Queued {
 pub(super) struct Outbound {
     pub(super) flow: Flow,
     pub(super) queue: VecDeque<Queued>,
+    /// Whether the queue holds the receiver's last requests.
+    pub(super) finishing: bool,
     /// The blocks in which the receiver has a lack.
     needy: RangeSet,
     /// The lack in those of them that it has begun.
@@ -41,6 +43,7 @@ impl Outbound {
         Self {
             flow: Flow::new(now),
             queue: VecDeque::new(),
+            finishing: false,
             needy: RangeSet::default(),
             lacks: BTreeMap::new(),
             unoffered,

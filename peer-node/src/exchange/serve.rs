@@ -17,6 +17,9 @@ use crate::{job::Outcome, links::Links, output::Shared};
 
 /// How many requests of an edge have their blocks read ahead.
 const READ_AHEAD: usize = 6;
+/// How many times its share a receiver gets for its last requests. They drain unevenly, and the receiver is
+/// done only when its slowest edge is.
+const FINISHING_WEIGHT: usize = 8;
 
 enum Supply {
     Ready(Run, Provenance, Bytes),
@@ -60,6 +63,7 @@ impl Exchange {
                     None => self.mail.hurry(from),
                 }
             }
+            Message::Finishing => edge.finishing = true,
             Message::Cancel => {
                 while self.refuse_next(shared, from) {}
                 self.mail.hurry(from);
@@ -151,7 +155,10 @@ impl Exchange {
         if edge.queue.is_empty() {
             self.backlogged.remove(&node);
         }
-        shared.uplink.charge(&mut edge.flow.tag, data.len());
+        shared
+            .uplink
+            .charge(&mut edge.flow.tag, data.len() / if edge.finishing { FINISHING_WEIGHT } else { 1 });
+        edge.finishing &= !edge.queue.is_empty();
         if next.offered {
             edge.flow.count(shared.now, self.tempo, run.count);
             edge.settle_offers(run.count);
@@ -247,7 +254,7 @@ impl Exchange {
     /// The start of `run`: minted from a verified block, or else relayed if it is first-hand here.
     fn supply(&mut self, shared: &mut Shared, run: Run) -> Supply {
         if self.can_mint(run.block) {
-            let minted = shared.minter.mint(self.owner.transfer, run);
+            let minted = shared.minter.mint(shared.now, self.owner.transfer, run);
             return minted.map_or(Supply::OnDisk, |data| Supply::Ready(run, Provenance::Minted, data));
         }
         let Some(piece) = self.ledger.stock(run.block).find(|piece| piece.run.ids().contains(&run.first))

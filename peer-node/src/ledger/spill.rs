@@ -10,7 +10,7 @@ use ratecast_store::SavedRun;
 use super::{Ledger, Piece};
 
 /// Saved pieces stay in memory, for relaying and decoding, up to this many bytes.
-const KEEP_RESIDENT: usize = 24 << 20;
+const KEEP_RESIDENT: usize = 12 << 20;
 
 impl Ledger {
     pub(crate) fn resident_bytes(&self) -> usize {

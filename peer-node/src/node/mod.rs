@@ -16,7 +16,11 @@ use ratecast_transport::rate::{Direction, FairClock, Pacer};
 
 use self::reporter::Reporter;
 use crate::{
-    Disk, Done, Event, Output, exchange::Violation, job::Owner, links::Links, output::Shared,
+    Disk, Done, Event, Output,
+    exchange::Violation,
+    job::{Outcome, Owner},
+    links::Links,
+    output::Shared,
     transfer::Transfer,
 };
 
@@ -44,6 +48,7 @@ pub struct Node {
     jobs: BTreeMap<u64, u32>,
     /// Whether the links that are needed may have changed.
     links_stale: bool,
+    starved: bool,
     last_tick: Instant,
     /// When a bucket that is holding something back will have tokens again.
     bucket_due: Option<Instant>,
@@ -78,6 +83,7 @@ impl Node {
             serial: 0,
             jobs: BTreeMap::new(),
             links_stale: false,
+            starved: false,
             last_tick: now,
             bucket_due: None,
         };
@@ -187,6 +193,7 @@ impl Node {
         self.shared.now = now;
         self.jobs.entry(done.owner.serial).and_modify(|count| *count -= 1);
         self.jobs.retain(|_, count| *count > 0);
+        self.links_stale |= matches!(done.outcome, Ok(Outcome::Parsed(_)));
         let Some(transfer) = self.transfers.get_mut(&done.owner.transfer).filter(|t| t.owner == done.owner)
         else {
             return;
@@ -215,6 +222,11 @@ impl Node {
     pub fn handle_wire(&mut self, now: Instant, sent: u64, received: u64) {
         self.up.on_wire(now, sent);
         self.down.on_wire(now, received);
+    }
+
+    /// Says whether the node is short of processor time. While it is, it draws no conclusions from delays.
+    pub fn handle_starved(&mut self, starved: bool) {
+        self.starved = starved;
     }
 
     /// Decides what to do about the inputs so far and the time that has passed.
@@ -302,7 +314,9 @@ impl Node {
         self.links_stale = true;
         self.transfers.values_mut().for_each(|transfer| transfer.tick(&mut self.shared, &self.links));
 
-        let queues = self.links.measure_queues(now, self.down.is_full());
+        self.shared.minter.expire(now);
+
+        let queues = self.links.measure_queues(now, self.down.is_full(), self.starved);
         let exchanges = || self.transfers.values().filter_map(|transfer| transfer.exchange.as_ref());
         self.up.sample(now, queues.uplink, exchanges().map(|e| e.edge_counts().0).sum::<usize>() > 1);
         self.down.sample(now, queues.downlink, exchanges().map(|e| e.edge_counts().1).sum::<usize>() > 1);

@@ -9,7 +9,7 @@ use super::Node;
 use crate::exchange::Exchange;
 
 /// The most bytes of symbols that are requested or wait for the disk. A slow disk slows requests through this.
-const RECEIVE_BUDGET: usize = 48 << 20;
+const RECEIVE_BUDGET: usize = 24 << 20;
 /// A frame takes at most this long on a paced uplink, so that control messages never wait much behind it.
 const FRAME_TIME: Duration = Duration::from_millis(12);
 /// A part of a manifest takes at most this long on a paced downlink.

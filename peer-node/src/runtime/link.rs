@@ -24,7 +24,7 @@ use tokio::{sync::mpsc, task::JoinSet};
 use super::Input;
 
 /// Bytes that may wait for one link: twice what a receiver may request. Only one that does not read gets there.
-const MAX_QUEUED: usize = 32 << 20;
+const MAX_QUEUED: usize = 16 << 20;
 /// The most links, which is above the most nodes that a coordinator admits.
 const MAX_LINKS: usize = 2048;
 /// Two connections that open within this long of each other come from both sides dialling at once.

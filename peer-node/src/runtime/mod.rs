@@ -3,6 +3,7 @@
 mod control;
 mod hook;
 mod link;
+mod starvation;
 mod storage;
 
 use std::{
@@ -30,6 +31,7 @@ use tokio::{sync::mpsc, task::JoinSet};
 
 use self::{
     link::{LinkTable, Opened},
+    starvation::Starvation,
     storage::{Folder, Scanned},
 };
 use crate::{Disk, Done, Event, Node, Output};
@@ -112,6 +114,7 @@ pub struct Running {
     notices: std::collections::VecDeque<Notice>,
     tasks: JoinSet<()>,
     next_sweep: Option<Instant>,
+    starvation: Starvation,
 }
 
 enum Input {
@@ -175,6 +178,7 @@ impl Running {
             to_coordinator: None,
             inputs,
             notices: Default::default(),
+            starvation: Starvation::new(Instant::now()),
             tasks,
         })
     }
@@ -204,6 +208,7 @@ impl Running {
         loop {
             let now = Instant::now();
             self.node.handle_wire(now, self.counter.sent(), self.counter.received());
+            self.node.handle_starved(self.starvation.is_starved(now));
             self.node.advance(now);
             while let Some(output) = self.node.poll_output() {
                 self.perform(output);

@@ -1,5 +1,6 @@
 //! QUIC connections between keys. Every connection is mutual TLS 1.3 and carries one stream of frames.
 
+mod batch;
 mod channel;
 mod congestion;
 mod endpoint;

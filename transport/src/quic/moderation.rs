@@ -13,9 +13,9 @@ use std::{
 use tokio::runtime::{Builder, Runtime};
 
 /// The longest time between two looks at the socket. It is small beside the batches that edges move.
-const MAX_PERIOD: Duration = Duration::from_millis(4);
-/// Bytes that may gather in one nap: well within the smallest socket buffer and congestion window.
-const BATCH_BYTES: f64 = 48_000.0;
+const MAX_PERIOD: Duration = Duration::from_millis(8);
+/// Bytes that may gather in one nap: within the smallest socket buffer and congestion window.
+const BATCH_BYTES: f64 = 96_000.0;
 /// Below this many bytes a second, wake-ups cost too little to trade latency for.
 const LIGHT: f64 = 400_000.0;
 /// A sleep shorter than this costs more than it saves.

@@ -17,10 +17,10 @@ use quinn::{
 };
 use socket2::{Domain, Socket, Type};
 
+use super::batch::Batcher;
+
 /// Holds about 30 ms at 1 Gbit/s, so that a busy processor does not become packet loss.
 const BUFFER_LEN: usize = 4 << 20;
-/// The most that the kernel takes in one send. Ten jumbo datagrams are more.
-const MAX_SEND_LEN: usize = 65_000;
 
 /// Bytes sent and received, with their Ethernet, IP and UDP headers. Sockets under one cap share one.
 #[derive(Debug, Default)]
@@ -49,6 +49,7 @@ impl WireCounter {
 #[derive(Debug)]
 pub(super) struct CountingSocket {
     inner: Arc<dyn AsyncUdpSocket>,
+    batcher: Arc<Batcher>,
     counter: Arc<WireCounter>,
     pub(super) offload: AtomicBool,
 }
@@ -63,11 +64,8 @@ impl CountingSocket {
             other => other,
         }?;
         enlarge_buffers(&socket)?;
-        Ok(Self {
-            inner: quinn::TokioRuntime.wrap_udp_socket(socket.into())?,
-            counter,
-            offload: offload.into(),
-        })
+        let inner = quinn::TokioRuntime.wrap_udp_socket(socket.into())?;
+        Ok(Self { batcher: Batcher::new(inner.clone()), inner, counter, offload: offload.into() })
     }
 }
 
@@ -114,20 +112,12 @@ impl AsyncUdpSocket for CountingSocket {
     }
 
     fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        let segment = transmit.segment_size.unwrap_or(transmit.contents.len()).max(1);
-        for (turn, contents) in
-            transmit.contents.chunks((MAX_SEND_LEN / segment).max(1) * segment).enumerate()
-        {
-            match self.inner.try_send(&Transmit { contents, ..transmit.clone() }) {
-                Ok(()) => WireCounter::add(
-                    &self.counter.sent,
-                    wire_len(transmit.destination, contents.len(), segment),
-                ),
-                Err(error) if turn == 0 => return Err(error),
-                // Trying again would repeat the first part, so the rest is left to loss recovery.
-                Err(_) => break,
-            }
-        }
+        self.batcher.send(transmit)?;
+        let len = transmit.contents.len();
+        WireCounter::add(
+            &self.counter.sent,
+            wire_len(transmit.destination, len, transmit.segment_size.unwrap_or(len)),
+        );
         Ok(())
     }
 

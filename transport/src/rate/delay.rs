@@ -100,6 +100,10 @@ pub struct Queues {
 }
 
 impl Queues {
+    /// For a node whose own slowness causes delays: it blames neither its links nor its neighbours'.
+    pub const UNKNOWN: Self =
+        Self { uplink: None, downlink: None, uplink_at_most_ms: u8::MAX, owned_downlink_ms: u8::MAX };
+
     /// Combines the probes of all of a node's links.
     pub fn of<'a>(
         now: Instant,

@@ -9,6 +9,12 @@ use super::{
     capacity::{Estimator, Threshold},
 };
 
+/// A cap is believed unless the link is full at less than this share of it.
+const DOUBT: f64 = 0.8;
+/// At a cap that equals the link's rate, a queue that a burst has left never drains. So past this much queue
+/// the pacer eases off, enough to drain it in this long, but by this share at most.
+const EASING: (Duration, Duration, f64) = (Duration::from_millis(12), Duration::from_millis(250), 0.1);
+
 /// Which way the bytes go.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
@@ -24,6 +30,7 @@ pub struct Pacer {
     direction: Direction,
     cap: Option<f64>,
     shared: bool,
+    queue: Duration,
     wire_bytes: u64,
     bucket: Bucket,
     estimator: Estimator,
@@ -36,6 +43,7 @@ impl Pacer {
             direction,
             cap: None,
             shared: false,
+            queue: Duration::ZERO,
             wire_bytes: 0,
             bucket: Bucket::new(now),
             estimator: Estimator::default(),
@@ -81,9 +89,8 @@ impl Pacer {
         let ms = Duration::from_millis;
         // A declared cap is doubted only on strong evidence. A downlink waits until senders with full uplinks
         // have had time to notice and say so.
-        let believed =
-            self.cap.filter(|&cap| self.estimator.capacity().is_none_or(|capacity| capacity > 0.8 * cap));
-        let threshold = match (believed, self.direction) {
+
+        let threshold = match (self.believed_cap(), self.direction) {
             (Some(_), _) => Threshold { delay: ms(30), lasting: ms(300) },
             (None, Direction::Up) => Threshold { delay: ms(15), lasting: ms(40) },
             (None, Direction::Down) => Threshold { delay: ms(15), lasting: ms(190) },
@@ -92,7 +99,7 @@ impl Pacer {
         // On a single edge the queue may as well be at the other end, which is no reason to doubt a cap.
         let queue = queue.filter(|_| shared || self.cap.is_none()).unwrap_or_default();
         self.estimator.update(now, self.wire_bytes, queue, behind_queue, threshold);
-        self.shared = shared;
+        (self.shared, self.queue) = (shared, queue);
         self.apply(now);
     }
 
@@ -110,9 +117,16 @@ impl Pacer {
         Measure { rate: bits(self.estimator.throughput()), capacity: self.estimator.capacity().map(bits) }
     }
 
+    fn believed_cap(&self) -> Option<f64> {
+        self.cap.filter(|&cap| self.estimator.capacity().is_none_or(|capacity| capacity > DOUBT * cap))
+    }
+
     fn apply(&mut self, now: Instant) {
+        let (tolerated, drain_time, most) = EASING;
+        let easing = self.queue.saturating_sub(tolerated).div_duration_f64(drain_time).min(most);
         let learnt = self.estimator.limit().filter(|_| self.shared);
-        self.bucket.set_rate(now, [self.cap, learnt].into_iter().flatten().reduce(f64::min));
+        let doubted = || [self.cap, learnt].into_iter().flatten().reduce(f64::min);
+        self.bucket.set_rate(now, self.believed_cap().map(|cap| cap * (1.0 - easing)).or_else(doubted));
     }
 }
 
