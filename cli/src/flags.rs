@@ -44,7 +44,7 @@ pub(crate) struct TicketFlags {
 #[derive(Debug, Clone, clap::Args)]
 #[command(next_help_heading = "Network")]
 pub(crate) struct NetworkFlags {
-    /// The address and UDP port to bind [default: every interface]
+    /// The address and UDP port to bind [default: every interface; port 7400 for a coordinator, else any]
     #[arg(long, env = "RATECAST_LISTEN", value_name = "ADDR")]
     pub(crate) listen: Option<Address>,
 

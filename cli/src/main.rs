@@ -21,10 +21,6 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser};
 
-/// Every packet costs a few small allocations, and the system's allocator takes a tenth of the time over them.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// Puts one file or folder on many machines as fast as their links allow.
 ///
 /// Run `ratecast send PATH` on one machine, and paste the line that it prints on the others.

@@ -19,7 +19,7 @@ const BATCH_OVERHEAD: f64 = 500.0;
 const PIPELINE_BATCHES: f64 = 2.5;
 /// Past this size, a longer batch saves nothing worth having.
 const MAX_BATCH_BYTES: f64 = 24_000.0;
-const QUANTUM_SECONDS: (f64, f64) = (0.010, 0.400);
+const QUANTUM_SECONDS: (f64, f64) = (0.010, 1.0);
 
 /// Planned bit/s, by sender and receiver.
 pub(crate) type Edges = BTreeMap<(NodeId, NodeId), f64>;

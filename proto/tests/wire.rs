@@ -203,6 +203,7 @@ fn links(table: &mut Table) {
         Decline(1),
         Request(run),
         RequestFresh { blocks: 1..2, count: 3 },
+        Finishing,
         Cancel,
         Tainted(run),
         RequestManifest(1..2),

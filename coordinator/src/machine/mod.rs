@@ -165,7 +165,7 @@ impl Coordinator {
                 if self.swarm.set_reachable(from, other, reachable) {
                     let cause =
                         format!("{name} {} a link", if reachable { "regained" } else { "cannot open" });
-                    self.each_transfer(|transfer, cx| transfer.handle_changed(cx, from, &cause));
+                    self.each_transfer(|transfer, cx| transfer.handle_reach(cx, from, &cause));
                 }
             }
             ToCoordinator::Corrupt(node) => self.handle_corrupt(node, name),

@@ -1,21 +1,14 @@
-//! When a transfer is planned again, and how each node hears of it.
+//! When a transfer is planned again.
 
 use std::{
     collections::{BTreeMap, VecDeque},
     time::{Duration, Instant},
 };
 
-use ratecast_planner::{LivePeer, Peer, Policy, Replanner, Snapshot, Strategy};
-use ratecast_proto::{
-    NodeId,
-    control::{Duty, Edge, Plan, Stay, ToNode},
-    status::EpochStatus,
-};
+use ratecast_planner::{Policy, Replanner, Strategy};
+use ratecast_proto::{NodeId, control::Plan, status::EpochStatus};
 
-use super::{
-    Context, Transfer,
-    part::{Part, Presence},
-};
+use super::{Context, Transfer, part::Presence};
 use crate::{
     Event, Output, Work,
     edges::Cast,
@@ -27,6 +20,11 @@ use crate::{
 const GATHER: Duration = Duration::from_millis(4);
 /// The least time between epochs, and what each peer adds to it, since each needs a plan.
 const SPACING: (Duration, Duration) = (Duration::from_millis(20), Duration::from_millis(2));
+/// Plans may cross the source's uplink. Epochs that only improve on the last one use at most this share of it.
+const PLAN_SHARE: f64 = 0.05;
+/// About what an edge takes up in the plans of its two ends.
+const EDGE_BITS: f64 = 128.0;
+const MAX_PUSH_COST: Duration = Duration::from_secs(2);
 /// An estimate that moves by less than this share starts no epoch.
 const DRIFT: f64 = 0.1;
 /// Estimates start an epoch at most this often: early in a transfer, and once it has settled.
@@ -40,10 +38,6 @@ const OUTLOOK_SPACING: Duration = Duration::from_secs(1);
 const FIRST_OUTLOOK: Duration = Duration::from_millis(400);
 /// Up to this many peers a forecast is quick, and the final report waits for the first one.
 const QUICK_OUTLOOK_PEERS: usize = 64;
-/// Past this many bytes, peers pass the manifest on instead of all fetching it from the source.
-const LARGE_MANIFEST: u32 = 64 << 10;
-/// Past this many bit/s, solving takes more processor time than repair symbols save on the links.
-const MAX_CODED_RATE: f64 = 300e6;
 const HISTORY: usize = 64;
 
 #[derive(Debug)]
@@ -58,9 +52,11 @@ pub(super) struct Epochs {
     /// After a restart, no epoch starts before this unless everyone is back.
     held_until: Option<Instant>,
     last: Instant,
+    /// The time that the last epoch's plans need to keep within their share.
+    push_cost: Duration,
     pub(super) current: Option<Epoch>,
     pub(super) history: VecDeque<EpochStatus>,
-    source_plan: Option<Plan>,
+    pub(super) source_plan: Option<Plan>,
     /// Whether helpers' copies were being completed when that was last looked at.
     helpers_receive: bool,
 
@@ -84,6 +80,7 @@ impl Epochs {
             cause: String::new(),
             held_until: None,
             last: now,
+            push_cost: Duration::ZERO,
             current: None,
             history: VecDeque::new(),
             source_plan: None,
@@ -115,14 +112,14 @@ impl Epochs {
 
     /// Asks for an epoch because the network has changed.
     pub(super) fn want(&mut self, now: Instant, cause: String) {
-        self.whole_stale = true;
-        self.want_after_finish(now, cause);
+        (self.whole_stale, self.outlook_stale) = (true, true);
+        self.want_at(now + GATHER, cause);
     }
 
-    /// Asks for an epoch that the forecast of the whole transfer has foreseen.
-    pub(super) fn want_after_finish(&mut self, now: Instant, cause: String) {
+    /// Asks for an epoch that would only be better than the present one, which goes on working meanwhile.
+    pub(super) fn prefer(&mut self, now: Instant, cause: String) {
         self.outlook_stale = true;
-        self.want_at(now + GATHER, cause);
+        self.want_at((now + GATHER).max(self.last + self.push_cost), cause);
     }
 
     pub(super) fn forget_source(&mut self) {
@@ -169,7 +166,10 @@ impl Transfer {
                 if self.elapsed(cx.now) < SETTLING { ESTIMATE_SPACING.0 } else { ESTIMATE_SPACING.1 };
             let cause = format!("new estimate of {}'s link", member.profile.name);
             (self.epochs.whole_stale, self.epochs.outlook_stale) = (true, true);
-            self.epochs.want_at((cx.now + 5 * GATHER).max(self.epochs.last + spacing), cause);
+            self.epochs.want_at(
+                (cx.now + 5 * GATHER).max(self.epochs.last + spacing.max(self.epochs.push_cost)),
+                cause,
+            );
         }
     }
 
@@ -201,7 +201,7 @@ impl Transfer {
         let helpers_receive = self.helpers_receive();
         if std::mem::replace(&mut self.epochs.helpers_receive, helpers_receive) != helpers_receive {
             let cause = if helpers_receive { "nobody is waited for" } else { "a peer is waited for" };
-            self.epochs.want_after_finish(cx.now, cause.into());
+            self.epochs.prefer(cx.now, cause.into());
         }
         let everyone_is_back =
             || self.source.is_some() && self.roster.values().all(|part| part.presence == Presence::Here);
@@ -257,61 +257,6 @@ impl Transfer {
         (epochs.outlook_stale && epochs.foreseeing.is_none() && epochs.current.is_some()).then_some(due)
     }
 
-    /// Once nobody is waited for, a standing transfer completes its helpers' copies too.
-    fn helpers_receive(&self) -> bool {
-        self.terms.standing && !self.awaits_anyone()
-    }
-
-    fn capacities(&self, swarm: &Swarm, node: NodeId, weight: f64) -> Peer {
-        let source_uplink =
-            self.source.and_then(|source| swarm.members.get(&source)).map(|source| source.uplink(None));
-        match swarm.members.get(&node) {
-            Some(member) => Peer {
-                uplink: member.uplink(source_uplink),
-                downlink: member.downlink(source_uplink),
-                weight,
-            },
-            None => Peer { uplink: 0.0, downlink: f64::INFINITY, weight },
-        }
-    }
-
-    fn snapshot(&self, swarm: &Swarm) -> Snapshot {
-        let (size, helpers_receive) = (self.content.size.max(1) as f64, self.helpers_receive());
-        let peers = self.roster.iter().filter(|(_, part)| part.takes_part()).map(|(&node, part)| LivePeer {
-            id: node.0,
-            peer: self.capacities(
-                swarm,
-                node,
-                if helpers_receive && part.record.selected { 1.0 } else { part.weight() },
-            ),
-            remaining: if part.holds_all() { 0.0 } else { (1.0 - part.held_bytes as f64 / size).max(1e-4) },
-            leaves: swarm.members.get(&node).and_then(|member| member.stay()) == Some(Stay::UntilOwnDone),
-        });
-        let source = self.source.and_then(|source| swarm.members.get(&source));
-        Snapshot {
-            source_uplink: source.map_or(0.0, |source| source.uplink(None)),
-            bits: 8.0 * size,
-            peers: peers.collect(),
-        }
-    }
-
-    /// The transfer from its start, with each peer's joining time. Peers that have left keep their last links.
-    fn whole(&self, swarm: &Swarm) -> (Snapshot, Vec<f64>) {
-        let mut snapshot = self.snapshot(swarm);
-        for (node, part) in
-            self.roster.iter().filter(|(_, part)| !part.takes_part() && part.record.took.is_some())
-        {
-            let peer = part.last_links.unwrap_or(self.capacities(swarm, *node, part.weight()));
-            snapshot.peers.push(LivePeer { id: node.0, peer, remaining: 1.0, leaves: true });
-        }
-        snapshot.peers.iter_mut().for_each(|live| live.remaining = 1.0);
-        let joined = |live: &LivePeer| {
-            self.roster.get(&NodeId(live.id)).map_or(0.0, |part| part.record.joined.as_secs_f64())
-        };
-        let joins = snapshot.peers.iter().map(joined).collect();
-        (snapshot, joins)
-    }
-
     fn begin_epoch(&mut self, cx: &mut Context<'_>, mut epoch: Epoch) {
         let guessed = |(from, _): &(NodeId, NodeId)| {
             cx.swarm.members.get(from).is_some_and(|member| member.known_uplink().is_none())
@@ -324,6 +269,9 @@ impl Transfer {
         }
         let seconds = self.elapsed(cx.now).as_secs_f64();
         let epochs = &mut self.epochs;
+        let push_seconds =
+            EDGE_BITS * epoch.edges.len() as f64 / (PLAN_SHARE * epoch.cast.snapshot.source_uplink);
+        epochs.push_cost = Duration::try_from_secs_f64(push_seconds).unwrap_or_default().min(MAX_PUSH_COST);
         (epochs.number, epochs.last) = (epochs.number.saturating_add(1), cx.now);
         if epochs.history.len() == HISTORY {
             epochs.history.pop_front();
@@ -334,84 +282,7 @@ impl Transfer {
             self.roster.entry(NodeId(live.id)).and_modify(|part| part.last_links = Some(live.peer));
         }
 
-        let inflows = epoch.inflows();
-        let mut edges = BTreeMap::<NodeId, BTreeMap<NodeId, Edge>>::new();
-        for (&(from, to), &rate) in &epoch.edges {
-            let kbits = (rate / 1e3).ceil() as u32;
-            let blank = |node| Edge { node, in_kbits: 0, out_kbits: 0, out_share: 0 };
-            let outgoing = edges.entry(from).or_default().entry(to).or_insert(blank(to));
-            (outgoing.out_kbits, outgoing.out_share) = (kbits, (255.0 * rate / inflows[&to]).ceil() as u8);
-            edges.entry(to).or_default().entry(from).or_insert(blank(from)).in_kbits = kbits;
-        }
-        let present =
-            self.roster.iter().filter(|(_, part)| part.presence == Presence::Here).map(|(&node, _)| node);
-        for node in self.source.into_iter().chain(present).collect::<Vec<_>>() {
-            let plan =
-                self.plan_for(&epoch, node, edges.remove(&node).unwrap_or_default().into_values().collect());
-            self.push(cx, node, plan);
-        }
+        self.push_plans(cx, &epoch);
         self.epochs.current = Some(epoch);
-    }
-
-    fn plan_for(&self, epoch: &Epoch, node: NodeId, edges: Vec<Edge>) -> Plan {
-        let part = self.roster.get(&node);
-        let duty = match part {
-            Some(part) if !part.record.selected => Duty::RelayOnly,
-            Some(part) if part.weight() == 0.0 && !self.helpers_receive() => Duty::Help,
-            _ => Duty::Receive,
-        };
-        Plan {
-            transfer: self.id,
-            content: self.content.clone(),
-            epoch: self.epochs.number,
-            source: self.source,
-            duty,
-            source_symbols_only: self.policy.source_symbols_only()
-                || epoch.cast.snapshot.source_uplink > MAX_CODED_RATE,
-            quantum: epoch.quantum,
-            edges,
-            fallbacks: if part.is_none_or(Part::holds_all) {
-                Vec::new()
-            } else {
-                self.fallbacks(&epoch.cast, node)
-            },
-        }
-    }
-
-    /// The source and a few peers, starting with `node`'s parent in a binary tree if the manifest is large.
-    fn fallbacks(&self, cast: &Cast, node: NodeId) -> Vec<NodeId> {
-        let peers = &cast.snapshot.peers;
-        let place = peers.binary_search_by_key(&node.0, |live| live.id).unwrap_or(0);
-        let uploads = |at: &usize| peers[*at].peer.uplink > 0.0;
-        let parent =
-            (place / 2).checked_sub(1).filter(|_| self.content.manifest_len > LARGE_MANIFEST).filter(uploads);
-        let holders =
-            cast.holders().map(|(holder, _)| holder).filter(|&holder| cast.can_link(holder, node)).take(2);
-        let next =
-            (1..peers.len()).map(|step| (place + step) % peers.len()).filter(uploads).map(|at| cast.node(at));
-        let others = holders.chain(next.filter(|&other| cast.can_link(other, node)).take(2));
-        let all = parent.map(|at| cast.node(at)).into_iter().chain(self.source).chain(others);
-        all.filter(|&other| cast.can_link(other, node)).collect()
-    }
-
-    /// Sends `plan` unless the node has one like it, and before it the addresses that it will need.
-    fn push(&mut self, cx: &mut Context<'_>, node: NodeId, plan: Plan) {
-        let Some(member) = cx.swarm.members.get(&node) else { return };
-        let mut contacts = BTreeMap::new();
-        for other in plan.edges.iter().map(|edge| edge.node).chain(plan.fallbacks.iter().copied()) {
-            if let Some(callee) = cx.swarm.members.get(&other).filter(|_| !member.contacts.contains(&other)) {
-                contacts.insert(other, callee.addresses_for(member));
-            }
-        }
-        if !contacts.is_empty() {
-            cx.swarm.members.entry(node).and_modify(|member| member.contacts.extend(contacts.keys()));
-            cx.send(node, ToNode::Contacts(contacts.into_iter().collect()));
-        }
-        let sent = self.roster.get_mut(&node).map_or(&mut self.epochs.source_plan, |part| &mut part.sent);
-        let unnumbered = Some(Plan { epoch: 0, ..plan.clone() });
-        if *sent != unnumbered {
-            *sent = unnumbered;
-            cx.send(node, ToNode::Plan(Box::new(plan)));
-        }
     }
 }

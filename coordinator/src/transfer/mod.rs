@@ -1,7 +1,10 @@
-//! One transfer: who takes part, who is waited for, and when it is over.
+//! One transfer, from its offer to its end.
 
 mod epochs;
 mod part;
+mod plans;
+mod roster;
+mod snapshot;
 mod status;
 
 use std::{
@@ -12,7 +15,7 @@ use std::{
 use ratecast_planner::Policy;
 use ratecast_proto::{
     NodeId, TransferId,
-    control::{Content, Progress, Stage, Stay, Terms, ToNode},
+    control::{Content, Progress, Terms, ToNode},
     text::printable,
 };
 
@@ -20,17 +23,10 @@ use self::{
     epochs::Epochs,
     part::{Part, Presence},
 };
-use crate::{
-    Event, Output,
-    member::{Member, Swarm},
-    saved::SavedTransfer,
-    work::LOOKAHEAD_SECONDS,
-};
+use crate::{Event, Output, member::Swarm, saved::SavedTransfer, work::LOOKAHEAD_SECONDS};
 pub(crate) use part::Record;
 pub(crate) use status::natural_key;
 
-/// The most peers on one transfer's record, counting those that have come and gone.
-const MAX_ROSTER: usize = 4096;
 /// A transfer whose source is gone ends when no peer has gained anything for this long.
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(600);
 /// After a restart, nodes get this long to come back before plans leave them out.
@@ -157,7 +153,7 @@ impl Transfer {
         }
     }
 
-    /// A member's settings, standing or reach have changed.
+    /// A member's settings or standing have changed.
     pub(crate) fn handle_changed(&mut self, cx: &mut Context<'_>, node: NodeId, cause: &str) {
         if let (Some(part), Some(member)) = (self.roster.get_mut(&node), cx.swarm.members.get(&node)) {
             part.record.weight = member.weight();
@@ -166,6 +162,13 @@ impl Transfer {
             self.epochs.want(cx.now, cause.into());
         }
         self.start_if_ready(cx);
+    }
+
+    /// Two nodes have failed to open a link, or have opened it after all.
+    pub(crate) fn handle_reach(&mut self, cx: &Context<'_>, node: NodeId, cause: &str) {
+        if self.includes(node) {
+            self.epochs.prefer(cx.now, cause.into());
+        }
     }
 
     pub(crate) fn handle_progress(&mut self, cx: &mut Context<'_>, node: NodeId, progress: Progress) {
@@ -190,7 +193,7 @@ impl Transfer {
             && !part.holds_all()
             && !self.policy.is_static()
         {
-            self.epochs.want_after_finish(cx.now, format!("{} is nearly done", part.record.name));
+            self.epochs.prefer(cx.now, format!("{} is nearly done", part.record.name));
         }
         if before == (part.holds_all(), part.takes_part(), part.record.verdict.is_some()) {
             return;
@@ -200,7 +203,7 @@ impl Transfer {
         if before.1 != part.takes_part() {
             self.epochs.want(cx.now, format!("{peer} failed"));
         } else if before.0 != part.holds_all() && !self.policy.is_static() {
-            self.epochs.want_after_finish(cx.now, format!("{peer} finished"));
+            self.epochs.prefer(cx.now, format!("{peer} finished"));
         }
     }
 
@@ -277,109 +280,6 @@ impl Transfer {
     fn progress_due(&self, now: Instant) -> Option<Instant> {
         let interval = PROGRESS_INTERVAL * (1 + self.roster.len() as u32 / 17);
         (self.told.1 && self.source.is_some()).then(|| self.told.0.map_or(now, |at| at + interval))
-    }
-
-    fn selects(&self, node: NodeId, member: &Member) -> bool {
-        self.terms.to.is_empty() || self.terms.to.iter().any(|pattern| member.matches(node, pattern))
-    }
-
-    /// Helpers count, but one peer at least must be one that is waited for.
-    fn peers_missing(&self, swarm: &Swarm) -> u32 {
-        let joined = || {
-            swarm.peers().filter(|&(node, member)| member.bound_to.is_none() && self.selects(node, member))
-        };
-        let any_receiver = joined().any(|(_, member)| member.weight() > 0.0);
-        self.terms.wait_for.saturating_sub(joined().count() as u32).max((!any_receiver).into())
-    }
-
-    fn start_if_ready(&mut self, cx: &mut Context<'_>) {
-        if self.clock.is_some() || self.source.is_none() || self.peers_missing(cx.swarm) > 0 {
-            return;
-        }
-        self.clock = Some((cx.now, Duration::ZERO));
-        for node in cx.swarm.peers().map(|(node, _)| node).collect::<Vec<_>>() {
-            self.enrol(cx, node);
-        }
-        self.epochs.start(cx.now);
-        cx.emit(Event::Started { transfer: self.id, name: self.name(), bytes: self.content.size });
-    }
-
-    fn enrol(&mut self, cx: &mut Context<'_>, node: NodeId) {
-        let Some(member) = cx.swarm.members.get(&node) else { return };
-        let (Some(stay), selected) = (member.stay(), self.selects(node, member)) else { return };
-        let known = self.roster.contains_key(&node);
-        let only_once = stay != Stay::Always;
-        if (only_once && (!selected || member.bound_to.is_some_and(|id| id != self.id)))
-            || (!known && self.roster.len() >= MAX_ROSTER)
-        {
-            return;
-        }
-        let record = Record {
-            name: member.profile.name.clone(),
-            incarnation: member.profile.incarnation,
-            selected,
-            weight: member.weight(),
-            joined: self.elapsed(cx.now),
-            took: None,
-            verdict: None,
-            tally: Default::default(),
-        };
-        let part =
-            self.roster.entry(node).or_insert_with(|| Part::new(cx.now, record.clone(), Presence::Here));
-        part.rejoin(cx.now, record.incarnation);
-        (part.record.name, part.record.weight, part.record.selected) = (record.name, record.weight, selected);
-        self.epochs.want(cx.now, format!("{} joined", part.record.name));
-        if let Some(member) = cx.swarm.members.get_mut(&node).filter(|_| only_once) {
-            member.bound_to = Some(self.id);
-        }
-        *cx.unsaved = true;
-    }
-
-    fn give_up_on_peers(&mut self, cx: &mut Context<'_>) {
-        let (now, patience) = (cx.now, self.terms.patience.max(REUNION));
-        let expired = |since: Instant| now.saturating_duration_since(since) >= patience;
-        let vanished = |part: &Part| matches!(part.presence, Presence::GoneSince(since) if expired(since));
-        // A standing transfer outlives any number of peers, and a helper is nobody's loss.
-        self.roster.retain(|_, part| !(vanished(part) && (self.terms.standing || part.weight() == 0.0)));
-        for (&node, part) in self.roster.iter_mut().filter(|(_, part)| part.is_awaited()) {
-            let cut_off = !self.terms.standing
-                && expired(part.advanced)
-                && !part.holds_all()
-                && self.source.is_some_and(|source| self.epochs.is_cut_off(cx.swarm, node, source));
-            let reason = match (vanished(part), cut_off) {
-                (true, _) => format!("it vanished and did not come back within {} s", patience.as_secs()),
-                (_, true) => {
-                    "it can reach the coordinator but no node that has the data; check its firewall for UDP"
-                        .into()
-                }
-                _ => continue,
-            };
-            part.record.verdict = Some(Err(reason));
-            *cx.unsaved = true;
-        }
-    }
-
-    /// Lets peers go that came for this transfer only.
-    fn release_peers(&mut self, cx: &mut Context<'_>) {
-        let all_done = self.terms.standing && !self.awaits_anyone();
-        for (&node, part) in self.roster.iter_mut().filter(|(_, part)| part.presence == Presence::Here) {
-            let own_done = matches!(part.stage, Stage::Done | Stage::HookFailed(_) | Stage::Failed(_));
-            let may_leave = match cx.swarm.members.get(&node).and_then(Member::stay) {
-                Some(Stay::UntilOwnDone) => own_done,
-                Some(Stay::UntilAllDone) => (all_done && own_done) || matches!(part.stage, Stage::Failed(_)),
-                Some(Stay::Always) | None => false,
-            };
-            if may_leave {
-                part.presence = Presence::Released;
-                cx.send(node, ToNode::End(self.id, part.record.verdict.clone().and_then(Result::err)));
-                self.epochs.want_after_finish(cx.now, format!("{} left", part.record.name));
-            }
-        }
-        if self.terms.standing {
-            self.roster.retain(|node, part| {
-                part.presence != Presence::Released || cx.swarm.members.contains_key(node)
-            });
-        }
     }
 
     fn outcome(&self, now: Instant) -> Option<Result<(), String>> {

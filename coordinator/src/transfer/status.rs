@@ -1,6 +1,10 @@
 //! A transfer as users see it.
 
-use std::time::Instant;
+use std::{
+    cmp::Reverse,
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use ratecast_proto::{
     NodeId,
@@ -18,8 +22,10 @@ impl Transfer {
     pub(crate) fn status(&self, now: Instant, swarm: &Swarm, detail: bool) -> TransferStatus {
         let epoch = self.epochs.current.as_ref();
         let planned_rates = epoch.map(Epoch::inflows).unwrap_or_default();
-        let peer = |(&node, part)| {
-            self.peer_status(now, swarm, node, part, planned_rates.get(&node).copied().unwrap_or(0.0))
+        let planned_seconds = self.planned_seconds();
+        let peer = |(&node, part)| PeerStatus {
+            planned_seconds: planned_seconds.get(&node).copied(),
+            ..{ self.peer_status(now, swarm, node, part, planned_rates.get(&node).copied().unwrap_or(0.0)) }
         };
         let mut peers: Vec<PeerStatus> = self.roster.iter().map(peer).collect();
         peers.sort_by_cached_key(|peer| natural_key(&peer.name));
@@ -100,11 +106,7 @@ impl Transfer {
             rate: if moving { part.rate as u64 } else { 0 },
             planned_rate: if part.holds_all() { 0 } else { planned_rate as u64 },
             seconds: record.took.map(|took| took.as_secs_f64()),
-            planned_seconds: self
-                .epochs
-                .planned
-                .as_ref()
-                .and_then(|planned| planned.seconds.get(&node).copied()),
+            planned_seconds: None,
             eta_seconds: foreseen
                 .map(|time| time.as_secs_f64())
                 .or(at_this_rate)
@@ -115,6 +117,26 @@ impl Transfer {
             wasted_bytes: record.tally.wasted_bytes,
             corrupt: swarm.members.get(&node).is_some_and(|member| member.corrupt),
         }
+    }
+
+    /// Each peer's time in the fluid model. The model may put peers that are alike in any order, so their times
+    /// are dealt out in the order in which they really finish.
+    fn planned_seconds(&self) -> BTreeMap<NodeId, f64> {
+        let mut alike = BTreeMap::<_, (Vec<_>, Vec<f64>)>::new();
+        for (node, &seconds) in self.epochs.planned.iter().flat_map(|planned| &planned.seconds) {
+            let Some(part) = self.roster.get(node) else { continue };
+            let links =
+                part.last_links.map(|links| [links.uplink, links.downlink, links.weight].map(f64::to_bits));
+            let (nodes, times) = alike.entry((links, part.record.joined)).or_default();
+            nodes.push((part.record.took.unwrap_or(Duration::MAX), Reverse(part.held_bytes), *node));
+            times.push(seconds);
+        }
+        let dealt = alike.into_values().flat_map(|(mut nodes, mut times)| {
+            nodes.sort_unstable();
+            times.sort_by(f64::total_cmp);
+            nodes.into_iter().map(|(.., node)| node).zip(times)
+        });
+        dealt.collect()
     }
 
     fn edge_statuses(&self) -> Vec<EdgeStatus> {

@@ -210,9 +210,7 @@ impl Running {
             self.node.handle_wire(now, self.counter.sent(), self.counter.received());
             self.node.handle_starved(self.starvation.is_starved(now));
             self.node.advance(now);
-            while let Some(output) = self.node.poll_output() {
-                self.perform(output);
-            }
+            self.perform_outputs();
             self.sweep(now);
             self.links.watch_offload(now);
             if let Some(notice) = self.notices.pop_front() {
@@ -249,6 +247,8 @@ impl Running {
                 self.notices.push_back(Notice::Joined);
             }
             Input::Disconnected(error) => {
+                // What the coordinator's last messages brought about is told first.
+                self.perform_outputs();
                 self.to_coordinator = None;
                 self.notices.push_back(Notice::Disconnected(error));
             }
@@ -286,6 +286,12 @@ impl Running {
                 self.node.handle_hook(transfer, result.clone());
                 self.notices.push_back(Notice::Hooked(transfer, result));
             }
+        }
+    }
+
+    fn perform_outputs(&mut self) {
+        while let Some(output) = self.node.poll_output() {
+            self.perform(output);
         }
     }
 

@@ -91,7 +91,7 @@ impl Pacer {
         // have had time to notice and say so.
 
         let threshold = match (self.believed_cap(), self.direction) {
-            (Some(_), _) => Threshold { delay: ms(30), lasting: ms(300) },
+            (Some(_), _) => Threshold { delay: ms(30), lasting: ms(190) },
             (None, Direction::Up) => Threshold { delay: ms(15), lasting: ms(40) },
             (None, Direction::Down) => Threshold { delay: ms(15), lasting: ms(190) },
         };
