@@ -32,6 +32,8 @@ const HEADROOM: f64 = 1.25;
 pub(super) struct Threshold {
     pub(super) delay: Duration,
     pub(super) lasting: Duration,
+    /// Whether to take the best throughput while the queue stood, since a burst can just miss the last window.
+    pub(super) generous: bool,
 }
 
 #[derive(Debug, Default)]
@@ -41,6 +43,8 @@ pub(super) struct Estimator {
     throughput: f64,
     peak: f64,
     queueing_since: Option<Instant>,
+    /// The best throughput since the queue formed or the link was last judged.
+    best_queued: f64,
     full: Option<Full>,
 }
 
@@ -83,10 +87,12 @@ impl Estimator {
         self.peak = self.throughput.max(self.peak * (-PEAK_FADE * step).exp());
 
         if queue < threshold.delay {
-            self.queueing_since = None;
-            self.probe(step);
-        } else if now >= *self.queueing_since.get_or_insert(now) + threshold.lasting {
-            self.on_full(now, queue);
+            (self.queueing_since, self.best_queued) = (None, 0.0);
+            return self.probe(step);
+        }
+        self.best_queued = self.best_queued.max(self.throughput);
+        if now >= *self.queueing_since.get_or_insert(now) + threshold.lasting {
+            self.on_full(now, queue, threshold.generous);
         }
     }
 
@@ -107,7 +113,7 @@ impl Estimator {
         Some((full.capacity * gain).max(self.peak * FLOOR))
     }
 
-    fn on_full(&mut self, now: Instant, queue: Duration) {
+    fn on_full(&mut self, now: Instant, queue: Duration, generous: bool) {
         // The last cut needs time to show in the samples.
         if self.full.as_ref().is_some_and(|full| now < full.at + DRAIN_TIME + queue) {
             return;
@@ -116,7 +122,8 @@ impl Estimator {
         if self.throughput < self.peak / 20.0 || self.throughput < 20_000.0 {
             return;
         }
-        let mut capacity = self.throughput;
+        let best = std::mem::take(&mut self.best_queued);
+        let mut capacity = if generous { best } else { self.throughput };
         if let (Some(full), Some(limit)) = (&self.full, self.limit())
             && full.confirmed
             && capacity < 0.9 * limit

@@ -89,11 +89,10 @@ impl Pacer {
         let ms = Duration::from_millis;
         // A declared cap is doubted only on strong evidence. A downlink waits until senders with full uplinks
         // have had time to notice and say so.
-
         let threshold = match (self.believed_cap(), self.direction) {
-            (Some(_), _) => Threshold { delay: ms(30), lasting: ms(190) },
-            (None, Direction::Up) => Threshold { delay: ms(15), lasting: ms(40) },
-            (None, Direction::Down) => Threshold { delay: ms(15), lasting: ms(190) },
+            (Some(_), _) => Threshold { delay: ms(30), lasting: ms(190), generous: true },
+            (None, Direction::Up) => Threshold { delay: ms(15), lasting: ms(40), generous: false },
+            (None, Direction::Down) => Threshold { delay: ms(15), lasting: ms(190), generous: false },
         };
         let behind_queue = self.direction == Direction::Down;
         // On a single edge the queue may as well be at the other end, which is no reason to doubt a cap.
@@ -194,6 +193,26 @@ mod tests {
     #[test]
     fn a_cap_above_the_capacity_is_found_out() {
         Link::new(Some(Rate::from_bits_per_second(100_000_000))).check("a wrong cap", 2e6, 2);
+    }
+
+    #[test]
+    fn a_true_cap_is_believed_however_its_bytes_are_bunched() {
+        for direction in [Direction::Up, Direction::Down] {
+            for burst_ms in [70, 110, 130, 170] {
+                let start = Instant::now();
+                let mut pacer = Pacer::new(start, direction);
+                pacer.set_cap(start, Some(Rate::from_bits_per_second(8_000_000)));
+                for ms in (0..5000).step_by(50) {
+                    let now = start + Duration::from_millis(ms);
+                    pacer.on_wire(now, 1000 * (ms - ms % burst_ms));
+                    pacer.sample(now, Some(Duration::from_millis(150)), true);
+                    assert!(
+                        pacer.believed_cap().is_some(),
+                        "{direction:?}, bursts of {burst_ms} ms, at {ms}"
+                    );
+                }
+            }
+        }
     }
 
     #[test]
