@@ -23,7 +23,10 @@ fn the_line_that_send_prints_receives_the_file() {
     let line = sender.says("waiting for 2 peers").stdout();
     let line = line.strip_prefix("ratecast ").unwrap();
     let mut receivers = [lab.start(line), lab.start(&format!("{line} --out other"))];
-    receivers.iter_mut().for_each(|receiver| _ = receiver.exits(0).says("verified"));
+    for receiver in &mut receivers {
+        // The sender's coordinator ends with it, which is nothing to warn of.
+        assert!(!receiver.exits(0).says("verified").stderr().contains("cannot reach"));
+    }
     assert!(sender.exits(0).stdout().contains("is on 2 of 2 peers"));
     lab.assert_copies("files/data", &[".", "other"]);
 }

@@ -74,6 +74,21 @@ fn unequal_peers_meet_their_plan() {
 }
 
 #[test]
+fn peers_that_are_alike_get_the_planned_times_in_the_order_that_they_finish() {
+    let (mut swarm, _) = sending(HostSpec::alike(32.0, 6, 2.0, 32.0), SIZE / 2, Policy::Auto);
+    // This moves a peer up in the order, and is over before the plan is judged.
+    swarm.run_for(0.2);
+    for weight in [100.0, 1.0] {
+        swarm.set(6, Change { weight: Some(weight), ..Change::default() });
+        swarm.run_for(1.0);
+    }
+    let mut peers = swarm.run_to_end(100.0).peers;
+    peers.sort_by(|a, b| a.seconds.unwrap().total_cmp(&b.seconds.unwrap()));
+    let planned: Vec<f64> = peers.iter().map(|peer| peer.planned_seconds.unwrap()).collect();
+    assert!(planned.is_sorted() && planned[0] < planned[5] / 2.0, "{planned:?}");
+}
+
+#[test]
 fn links_that_nobody_declared_are_learnt() {
     check(undeclared(HostSpec::alike(10.0, 8, 10.0, 10.0)), Policy::Auto, 1.3);
     check(undeclared(mixed()), Policy::Auto, 1.3);
