@@ -19,6 +19,9 @@ const DOUBT: f64 = 0.8;
 const FIRST_GUESS: f64 = 100e6;
 /// A link that has never been full is taken to carry this many times the most that it has.
 const OPTIMISM: f64 = 1.25;
+/// A downlink is guessed to be at most this many times its measured uplink. Slow downlinks are best served early,
+/// and one that waits its turn is never measured.
+const ASYMMETRY: f64 = 10.0;
 
 #[derive(Debug, Default)]
 pub(crate) struct Swarm {
@@ -125,9 +128,12 @@ impl Member {
         self.known_uplink().unwrap_or(guess(like, self.peaks.0))
     }
 
-    /// The downlink to plan with. One that has never been full is taken to be as good as `like`, too.
+    /// The downlink to plan with. One that has never been full is taken to be as good as `like` too, unless its
+    /// uplink has proved thin. A cap on the uplink says nothing of the kind.
     pub(crate) fn downlink(&self, like: Option<f64>) -> f64 {
-        believed(self.profile.caps.down, self.down).unwrap_or(guess(like, self.peaks.1))
+        let uplink = believed(None, self.up).filter(|_| self.profile.caps.up.is_none());
+        let like = like.unwrap_or(FIRST_GUESS).min(ASYMMETRY * uplink.unwrap_or(f64::INFINITY));
+        believed(self.profile.caps.down, self.down).unwrap_or(guess(Some(like), self.peaks.1))
     }
 
     /// Where `caller` may dial it: first what the user named, then where its packets come from.
@@ -208,6 +214,19 @@ mod tests {
         check(member("192.0.2.1:5", &listed, false), &["192.0.2.1:5", "[2001:db8::1]:5"]);
         check(member("192.0.2.1:5", &listed[..1], true), &["[2001:db8::1]:5", "192.0.2.1:5"]);
         check(member("127.0.0.1:5", &listed, false), &listed);
+    }
+
+    #[test]
+    fn a_thin_uplink_suggests_a_thin_downlink_until_that_carries_more() {
+        let (mut peer, like) = (member("192.0.2.1:5", &[], false), Some(1000.0));
+        assert_eq!(peer.downlink(like), 1000.0);
+        let thin = Measure { rate: 0, capacity: Some(20) };
+        peer.record(thin, Measure::default());
+        assert_eq!(peer.downlink(like), 200.0);
+        peer.record(thin, Measure { rate: 400, capacity: None });
+        assert_eq!(peer.downlink(like), 500.0);
+        peer.profile.caps.up = Some(Rate::from_bits_per_second(20));
+        assert_eq!(peer.downlink(like), 1000.0);
     }
 
     #[test]

@@ -23,6 +23,8 @@ const REDIAL_DELAY: Duration = Duration::from_millis(500);
 const UNREACHABLE_AFTER: Duration = Duration::from_secs(3);
 /// A link that no plan needs stays open this long, since the next epoch may.
 const LINGER: Duration = Duration::from_secs(10);
+/// Handshakes come in bursts that hold up frames, so delays say nothing for this long after a link has opened.
+const HANDSHAKE_WAKE: Duration = Duration::from_millis(100);
 /// No encoded message is longer than 24 bytes, so this many fit a frame.
 const MESSAGES_PER_FRAME: usize = 2048;
 
@@ -38,6 +40,7 @@ pub(crate) struct Links {
 struct Link {
     rtt: Duration,
     probe: DelayProbe,
+    opened: Instant,
     used: Instant,
     /// Transfers that the other side asked about before this node was ready.
     early: BTreeSet<TransferId>,
@@ -81,7 +84,10 @@ impl Links {
 
     pub(crate) fn handle_up(&mut self, shared: &mut Shared, node: NodeId, rtt: Duration) {
         let now = shared.now;
-        self.open.insert(node, Link { rtt, probe: DelayProbe::new(now), used: now, early: BTreeSet::new() });
+        self.open.insert(
+            node,
+            Link { rtt, probe: DelayProbe::new(now), opened: now, used: now, early: BTreeSet::new() },
+        );
         if self.dials.remove(&node).is_some_and(|dial| dial.reported) {
             shared.tell_coordinator(ToCoordinator::Reachable(node));
         }
@@ -145,7 +151,12 @@ impl Links {
 
     pub(crate) fn measure_queues(&mut self, now: Instant, downlink_is_full: bool, starved: bool) -> Queues {
         let probes = self.open.values().map(|link| &link.probe);
-        self.queues = if starved { Queues::UNKNOWN } else { Queues::of(now, downlink_is_full, probes) };
+        let shaking_hands = self.open.values().any(|link| now < link.opened + HANDSHAKE_WAKE);
+        self.queues = if starved || shaking_hands {
+            Queues::UNKNOWN
+        } else {
+            Queues::of(now, downlink_is_full, probes)
+        };
         self.queues
     }
 

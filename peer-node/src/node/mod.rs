@@ -224,6 +224,11 @@ impl Node {
         self.down.on_wire(now, received);
     }
 
+    /// Takes the count of bytes sent that have turned out to be lost.
+    pub fn handle_lost(&mut self, total: u64) {
+        self.up.on_loss(total);
+    }
+
     /// Says whether the node is short of processor time. While it is, it draws no conclusions from delays.
     pub fn handle_starved(&mut self, starved: bool) {
         self.starved = starved;

@@ -208,6 +208,7 @@ impl Running {
         loop {
             let now = Instant::now();
             self.node.handle_wire(now, self.counter.sent(), self.counter.received());
+            self.node.handle_lost(self.counter.lost());
             self.node.handle_starved(self.starvation.is_starved(now));
             self.node.advance(now);
             self.perform_outputs();

@@ -8,7 +8,7 @@ use std::{
 
 const INTERVAL: Duration = Duration::from_millis(100);
 /// The share of the time that a thread may spend ready but not running before it counts as starved.
-const STARVED: f64 = 0.3;
+const STARVED: f64 = 0.5;
 
 pub(super) struct Starvation {
     /// Absent on kernels without scheduler statistics, where no thread counts as starved.

@@ -125,7 +125,7 @@ impl Endpoint {
         let mut attempts = JoinSet::new();
         for (turn, &address) in (0..).zip(addresses) {
             let (endpoint, mut config) = (self.inner.clone(), quinn::ClientConfig::new(self.client.clone()));
-            config.transport_config(path::config(address, liveness));
+            config.transport_config(path::config(address, liveness, &self.socket.counter));
             attempts.spawn(async move {
                 if turn > 0 {
                     sleep(DIAL_STAGGER * turn).await;
@@ -163,7 +163,11 @@ impl Endpoint {
             match self.handshakes.clone().try_acquire_owned() {
                 Ok(place) => {
                     let mut config = self.server.clone();
-                    config.transport_config(path::config(inner.remote_address(), self.liveness));
+                    config.transport_config(path::config(
+                        inner.remote_address(),
+                        self.liveness,
+                        &self.socket.counter,
+                    ));
                     return Some(Incoming { inner, config, _place: place });
                 }
                 Err(_) => inner.refuse(),

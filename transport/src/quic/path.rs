@@ -9,7 +9,7 @@ use std::{
 use quinn::{AckFrequencyConfig, MtuDiscoveryConfig, TransportConfig, VarInt};
 use rustix::net::sockopt;
 
-use super::congestion;
+use super::{WireCounter, congestion};
 use crate::address;
 
 /// The UDP payload of a 9000-byte jumbo frame over IPv4.
@@ -29,7 +29,11 @@ pub enum Liveness {
     Link,
 }
 
-pub(super) fn config(remote: SocketAddr, liveness: Liveness) -> Arc<TransportConfig> {
+pub(super) fn config(
+    remote: SocketAddr,
+    liveness: Liveness,
+    counter: &Arc<WireCounter>,
+) -> Arc<TransportConfig> {
     let remote = address::canonical(remote);
     // Control messages are small, and must get through whatever happens to the path.
     let (keep_alive_ms, idle_ms, (first, largest)) = match liveness {
@@ -56,7 +60,7 @@ pub(super) fn config(remote: SocketAddr, liveness: Liveness) -> Arc<TransportCon
         .ack_frequency_config(Some(acks))
         .initial_mtu(first)
         .mtu_discovery_config(Some(discovery))
-        .congestion_controller_factory(Arc::new(congestion::Factory));
+        .congestion_controller_factory(Arc::new(congestion::Factory(counter.clone())));
     Arc::new(config)
 }
 

@@ -27,6 +27,7 @@ const BUFFER_LEN: usize = 4 << 20;
 pub struct WireCounter {
     sent: AtomicU64,
     received: AtomicU64,
+    lost: AtomicU64,
 }
 
 impl WireCounter {
@@ -40,6 +41,15 @@ impl WireCounter {
         self.received.load(Ordering::Relaxed)
     }
 
+    /// About how many of the bytes sent have turned out to be lost.
+    pub fn lost(&self) -> u64 {
+        self.lost.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn add_lost(&self, bytes: u64) {
+        self.lost.fetch_add(bytes, Ordering::Relaxed);
+    }
+
     fn add(total: &AtomicU64, bytes: u64) {
         total.fetch_add(bytes, Ordering::Relaxed);
         super::moderation::count(bytes);
@@ -50,7 +60,7 @@ impl WireCounter {
 pub(super) struct CountingSocket {
     inner: Arc<dyn AsyncUdpSocket>,
     batcher: Arc<Batcher>,
-    counter: Arc<WireCounter>,
+    pub(super) counter: Arc<WireCounter>,
     pub(super) offload: AtomicBool,
 }
 

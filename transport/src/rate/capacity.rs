@@ -38,7 +38,7 @@ pub(super) struct Threshold {
 
 #[derive(Debug, Default)]
 pub(super) struct Estimator {
-    /// Recent times, with the bytes that had entered the link by then and the queue ahead of them.
+    /// Recent times, with the bytes that had entered the link by then and were not lost, and the queue ahead of them.
     history: VecDeque<(Instant, u64, Duration)>,
     throughput: f64,
     peak: f64,
@@ -83,7 +83,8 @@ impl Estimator {
         }
         // What went into a growing queue took longer to come out.
         let growth = if behind_queue { 0.0 } else { queue.as_secs_f64() - earlier_queue.as_secs_f64() };
-        self.throughput = (total - earlier_total) as f64 / (span + growth.clamp(-0.2 * span, span));
+        self.throughput =
+            total.saturating_sub(earlier_total) as f64 / (span + growth.clamp(-0.2 * span, span));
         self.peak = self.throughput.max(self.peak * (-PEAK_FADE * step).exp());
 
         if queue < threshold.delay {

@@ -14,6 +14,8 @@ const FRESH: Duration = Duration::from_millis(150);
 const BASE_PERIOD: Duration = Duration::from_secs(10);
 /// A queue shorter than this counts as none.
 const SHORT_MS: u8 = 10;
+/// The uplink is judged only if one in this many of the links in use has an echo.
+const QUORUM: usize = 3;
 
 /// The delay samples of one link, in milliseconds.
 #[derive(Debug)]
@@ -57,6 +59,7 @@ impl DelayProbe {
         Stamp {
             sent_ms: self.clock(now).to_le_bytes(),
             echo_ms: Sample::fresh(self.to_echo.take(), now)
+                .filter(|_| *queues != Queues::UNKNOWN)
                 .map(|ms| ms.saturating_sub(queues.owned_downlink_ms)),
             uplink_queue_ms: queues.uplink_at_most_ms,
         }
@@ -100,9 +103,10 @@ pub struct Queues {
 }
 
 impl Queues {
-    /// For a node whose own slowness causes delays: it blames neither its links nor its neighbours'.
+    /// For a node whose own slowness causes delays. It echoes none, since even an echo of 0 would tell its senders
+    /// that their uplinks are clear.
     pub const UNKNOWN: Self =
-        Self { uplink: None, downlink: None, uplink_at_most_ms: u8::MAX, owned_downlink_ms: u8::MAX };
+        Self { uplink: None, downlink: None, uplink_at_most_ms: u8::MAX, owned_downlink_ms: 0 };
 
     /// Combines the probes of all of a node's links.
     pub fn of<'a>(
@@ -122,7 +126,9 @@ impl Queues {
         // The lower quartile, not the least: a link that opened under load reads low until a queue drains.
         let duration = |ms: u8| Duration::from_millis(ms.into());
         Self {
-            uplink: quantile(&mut outgoing, 4).map(duration),
+            uplink: quantile(&mut outgoing, 4)
+                .filter(|_| QUORUM * outgoing.len() >= incoming.len())
+                .map(duration),
             downlink: quantile(&mut incoming, 8).min(quantile(&mut unexplained, 2)).map(duration),
             uplink_at_most_ms: outgoing.first().copied().unwrap_or(0),
             owned_downlink_ms: quantile(&mut incoming, 2).filter(|_| downlink_is_full).unwrap_or(0),
@@ -160,6 +166,23 @@ mod tests {
             })
             .collect();
         Queues::of(end, false, probes.iter())
+    }
+
+    #[test]
+    fn receivers_that_cannot_measure_do_not_hide_a_full_uplink() {
+        let (start, clear) = (Instant::now(), Queues::default());
+        let end = start + MS * 1000;
+        let probes = [Queues::UNKNOWN, Queues::UNKNOWN, clear].map(|theirs| {
+            let (mut here, mut there) = (DelayProbe::new(start), DelayProbe::new(start));
+            there.observe(start, here.stamp(start, &clear));
+            there.observe(end, here.stamp(end - MS * 40, &clear));
+            here.observe(end, there.stamp(end, &theirs));
+            here
+        });
+        let queues = Queues::of(end, false, probes.iter());
+        assert_eq!((queues.uplink, queues.uplink_at_most_ms), (Some(MS * 40), 40));
+        let one_in_five = probes[..2].iter().chain(&probes);
+        assert_eq!(Queues::of(end, false, one_in_five).uplink, None, "too few to judge by");
     }
 
     #[test]

@@ -15,6 +15,13 @@ const DOUBT: f64 = 0.8;
 /// the pacer eases off, enough to drain it in this long, but by this share at most.
 const EASING: (Duration, Duration, f64) = (Duration::from_millis(12), Duration::from_millis(250), 0.1);
 
+/// Where delays cannot be measured, losing this share of the bytes counts as a queue of this length.
+const OVERFLOW: (f64, Duration) = (0.05, Duration::from_millis(40));
+/// Fewer lost bytes than this, two packets, show nothing.
+const STRAY_LOSS: f64 = 3000.0;
+/// The weight that earlier samples keep in that share.
+const LOSS_MEMORY: f64 = 0.6;
+
 /// Which way the bytes go.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
@@ -32,6 +39,9 @@ pub struct Pacer {
     shared: bool,
     queue: Duration,
     wire_bytes: u64,
+    lost_bytes: u64,
+    /// The bytes on the wire, and those lost, in the last few samples.
+    recent: (f64, f64),
     bucket: Bucket,
     estimator: Estimator,
 }
@@ -45,6 +55,8 @@ impl Pacer {
             shared: false,
             queue: Duration::ZERO,
             wire_bytes: 0,
+            lost_bytes: 0,
+            recent: (0.0, 0.0),
             bucket: Bucket::new(now),
             estimator: Estimator::default(),
         }
@@ -78,8 +90,17 @@ impl Pacer {
 
     /// Takes the count of all bytes that have crossed the wire, headers and control traffic included.
     pub fn on_wire(&mut self, now: Instant, total: u64) {
-        self.bucket.on_wire(now, total.saturating_sub(self.wire_bytes));
-        self.wire_bytes = self.wire_bytes.max(total);
+        let bytes = total.saturating_sub(self.wire_bytes);
+        self.bucket.on_wire(now, bytes);
+        self.wire_bytes += bytes;
+        self.recent.0 += bytes as f64;
+    }
+
+    /// Takes the count of those bytes that never arrived. They use up the cap, and are no part of the capacity.
+    pub fn on_loss(&mut self, total: u64) {
+        let bytes = total.saturating_sub(self.lost_bytes);
+        self.lost_bytes += bytes;
+        self.recent.1 += bytes as f64;
     }
 
     /// Takes the present queueing delay, some 20 times a second while data moves.
@@ -95,9 +116,13 @@ impl Pacer {
             (None, Direction::Down) => Threshold { delay: ms(15), lasting: ms(190), generous: false },
         };
         let behind_queue = self.direction == Direction::Down;
+        let (sent, lost) = self.recent;
+        self.recent = (LOSS_MEMORY * sent, LOSS_MEMORY * lost);
+        let queue = queue.or((lost > (OVERFLOW.0 * sent).max(STRAY_LOSS)).then_some(OVERFLOW.1));
         // On a single edge the queue may as well be at the other end, which is no reason to doubt a cap.
         let queue = queue.filter(|_| shared || self.cap.is_none()).unwrap_or_default();
-        self.estimator.update(now, self.wire_bytes, queue, behind_queue, threshold);
+        let arrived = self.wire_bytes.saturating_sub(self.lost_bytes);
+        self.estimator.update(now, arrived, queue, behind_queue, threshold);
         (self.shared, self.queue) = (shared, queue);
         self.apply(now);
     }
@@ -140,6 +165,10 @@ mod tests {
         sent: u64,
         queued: f64,
         heard: Duration,
+        /// With a buffer of this many seconds, the sender offers twice the capacity and the excess is lost.
+        shallow: Option<f64>,
+        lost: f64,
+        deaf: bool,
     }
 
     impl Link {
@@ -147,7 +176,16 @@ mod tests {
             let now = Instant::now();
             let mut pacer = Pacer::new(now, Direction::Up);
             pacer.set_cap(now, cap);
-            Self { pacer, now, sent: 0, queued: 0.0, heard: Duration::ZERO }
+            Self {
+                pacer,
+                now,
+                sent: 0,
+                queued: 0.0,
+                heard: Duration::ZERO,
+                shallow: None,
+                lost: 0.0,
+                deaf: false,
+            }
         }
 
         /// The share of `capacity` used over `seconds`, and the mean queue in seconds.
@@ -155,18 +193,22 @@ mod tests {
             let (mut carried, mut queue) = (0.0, 0.0);
             for ms in 1..=seconds * 1000 {
                 self.now += Duration::from_millis(1);
-                while self.queued < capacity / 10.0 && self.pacer.ready_at(self.now) == Some(self.now) {
+                let most = self.shallow.map_or(capacity / 10.0, |_| self.queued + capacity / 500.0);
+                while self.queued < most && self.pacer.ready_at(self.now) == Some(self.now) {
                     self.pacer.charge(1500);
                     self.sent += 1500;
                     self.queued += 1500.0;
                 }
+                let excess = self.shallow.map_or(0.0, |buffer| (self.queued - buffer * capacity).max(0.0));
+                (self.queued, self.lost) = (self.queued - excess, self.lost + excess);
                 self.pacer.on_wire(self.now, self.sent);
+                self.pacer.on_loss(self.lost as u64);
                 let out = self.queued.min(capacity / 1000.0);
                 self.queued -= out;
                 carried += out;
                 queue += self.queued / capacity;
                 if ms % 50 == 0 {
-                    self.pacer.sample(self.now, Some(self.heard), true);
+                    self.pacer.sample(self.now, Some(self.heard).filter(|_| !self.deaf), true);
                     self.heard = Duration::from_secs_f64(self.queued / capacity);
                 }
             }
@@ -188,6 +230,23 @@ mod tests {
         link.check("from nothing", 5e6, 1);
         link.check("after it trebles", 15e6, 5);
         link.check("after it halves", 7.5e6, 3);
+    }
+
+    #[test]
+    fn an_overflowing_link_is_learnt_at_once_even_without_delays() {
+        for deaf in [false, true] {
+            let mut link = Link { shallow: Some(0.02), deaf, ..Link::new(None) };
+            link.run(5e6, 1);
+            let learnt = link.pacer.measure().capacity.unwrap() as f64 / 8.0 / 5e6;
+            assert!((0.9..1.15).contains(&learnt), "deaf {deaf}: learnt {learnt} of the capacity");
+            let lost = link.lost;
+            let (used, _) = link.run(5e6, 10);
+            assert!(
+                used > 0.9 && link.lost - lost < 0.03 * 5e7,
+                "deaf {deaf}: {used} used, {} lost",
+                link.lost - lost
+            );
+        }
     }
 
     #[test]
