@@ -32,7 +32,8 @@ const ESTIMATE_SPACING: (Duration, Duration) = (Duration::from_millis(100), Dura
 const SETTLING: Duration = Duration::from_millis(1500);
 /// While uplinks are guesses, edges find their own pace for this long, so that a wrong guess floods no link.
 const FEELING_OUT: Duration = Duration::from_millis(400);
-/// Forecasts are made at most this often, and take at most a twentieth of the time.
+/// Forecasts are made at most this often. Slow ones take at most a twentieth of the time. Quick ones may take half,
+/// since on a busy machine most of that is waiting, and they are what adapts the schedule to new estimates.
 const OUTLOOK_SPACING: Duration = Duration::from_secs(1);
 /// The first waits until links are open, which on a small machine needs the processor more.
 const FIRST_OUTLOOK: Duration = Duration::from_millis(400);
@@ -127,9 +128,11 @@ impl Epochs {
     }
 
     pub(super) fn first_outlook_pending(&self) -> bool {
-        let quick =
-            self.current.as_ref().is_none_or(|epoch| epoch.cast.snapshot.peers.len() <= QUICK_OUTLOOK_PEERS);
-        !self.foreseen && quick && self.current.is_some()
+        !self.foreseen && self.outlook_is_quick()
+    }
+
+    fn outlook_is_quick(&self) -> bool {
+        self.current.as_ref().is_some_and(|epoch| epoch.cast.snapshot.peers.len() <= QUICK_OUTLOOK_PEERS)
     }
 
     /// Whether `node` can reach neither the source nor any peer.
@@ -182,7 +185,8 @@ impl Transfer {
             Product::Foreseen(Outlook { strategy, remaining, whole }) => {
                 let epochs = &mut self.epochs;
                 let since = epochs.foreseeing.take().unwrap_or(cx.now);
-                epochs.next_outlook = since + OUTLOOK_SPACING.max(20 * (cx.now - since));
+                let rest = if epochs.outlook_is_quick() { 2 } else { 20 };
+                epochs.next_outlook = since + OUTLOOK_SPACING.max(rest * (cx.now - since));
                 let at = |seconds: f64| since.checked_add(Duration::try_from_secs_f64(seconds).ok()?);
                 epochs.finishes =
                     remaining.into_iter().filter_map(|(node, seconds)| Some((node, at(seconds)?))).collect();
