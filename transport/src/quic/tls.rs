@@ -36,15 +36,21 @@ pub(super) fn remote_key(connection: &quinn::Connection) -> Option<PublicKey> {
     parse_key(connection.peer_identity()?.downcast_ref::<Vec<CertificateDer<'static>>>()?.first()?).ok()
 }
 
-fn rustls_configs(identity: &Identity) -> Result<(rustls::ClientConfig, rustls::ServerConfig), Error> {
+fn provider() -> CryptoProvider {
     // AES-128-GCM comes first because it is the cheapest on processors with AES instructions.
     let suites =
         [ring::cipher_suite::TLS13_AES_128_GCM_SHA256, ring::cipher_suite::TLS13_CHACHA20_POLY1305_SHA256];
+    // X25519 is as strong as the keys and ciphers. The default, P-384, costs more than all the rest of a handshake.
+    let kx_groups = vec![ring::kx_group::X25519];
     #[allow(
         deprecated,
         reason = "ring has no post-quantum key exchange, but the alternative is a far larger C build"
     )]
-    let provider = Arc::new(CryptoProvider { cipher_suites: suites.into(), ..ring::default_provider() });
+    CryptoProvider { cipher_suites: suites.into(), kx_groups, ..ring::default_provider() }
+}
+
+fn rustls_configs(identity: &Identity) -> Result<(rustls::ClientConfig, rustls::ServerConfig), Error> {
+    let provider = Arc::new(provider());
     let key = provider.key_provider.load_private_key(PrivatePkcs8KeyDer::from(identity.pkcs8()).into())?;
     let spki = [SPKI_PREFIX, &identity.public_key().0].concat();
     let key = Arc::new(CertifiedKey::new(vec![spki.into()], key));
@@ -142,4 +148,17 @@ impl ClientCertVerifier for KeyHolder {
     }
 
     signature_methods!();
+}
+
+#[cfg(test)]
+mod tests {
+    use rustls::NamedGroup;
+
+    use super::*;
+
+    #[test]
+    fn the_key_exchange_is_the_one_that_the_protocol_names() {
+        let groups: Vec<_> = provider().kx_groups.iter().map(|group| group.name()).collect();
+        assert_eq!(groups, [NamedGroup::X25519]);
+    }
 }
