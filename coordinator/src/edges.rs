@@ -1,9 +1,6 @@
 //! Turns the planner's allocation into edges between nodes that can reach each other.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::collections::{BTreeMap, BTreeSet};
 
 use ratecast_planner::{Allocation, Snapshot};
 use ratecast_proto::NodeId;
@@ -11,15 +8,10 @@ use ratecast_proto::NodeId;
 /// A receiver's first-hand rate comes from about this many finished peers, so that one that is slower than planned
 /// costs it little.
 const MINTERS_EACH: usize = 3;
+/// Finished peers are called on until their uplinks add up to this many times what is wanted of them.
+const MINTER_RESERVE: f64 = 1.5;
 /// The edges given to a receiver that the allocation cannot serve.
 const RESCUE_EDGES: usize = 24;
-/// What a batch costs, in bytes' worth: its control packets, their acknowledgements, and the wake-ups for both.
-const BATCH_OVERHEAD: f64 = 500.0;
-/// How many batches' worth of time the pipeline from source to receiver takes to fill.
-const PIPELINE_BATCHES: f64 = 2.5;
-/// Past this size, a longer batch saves nothing worth having.
-const MAX_BATCH_BYTES: f64 = 24_000.0;
-const QUANTUM_SECONDS: (f64, f64) = (0.010, 1.0);
 
 /// Planned bit/s, by sender and receiver.
 pub(crate) type Edges = BTreeMap<(NodeId, NodeId), f64>;
@@ -31,6 +23,10 @@ pub(crate) struct Cast {
     pub(crate) snapshot: Snapshot,
     pub(crate) source: Option<NodeId>,
     pub(crate) dead_edges: BTreeSet<(NodeId, NodeId)>,
+    /// Whether any uplink is declared or has been full. If none is, processors are what limits the transfer.
+    pub(crate) links_limit: bool,
+    /// The edges of the epoch before.
+    pub(crate) running: BTreeSet<(NodeId, NodeId)>,
 }
 
 impl Cast {
@@ -89,39 +85,79 @@ impl Cast {
     fn split_first_hand(&self, demands: &[(NodeId, f64)], pooled: bool, edges: &mut Edges) {
         let total: f64 = demands.iter().map(|(_, rate)| rate).sum();
         let mut minters: Vec<(NodeId, f64)> = self.holders().filter(|_| pooled).collect();
+        self.keep_enough(&mut minters, total);
         let held: f64 = minters.iter().map(|(_, uplink)| uplink).sum();
         let from_source =
             self.source.map_or(0.0, |_| (total - held).max(total / (minters.len() + 1) as f64 / 2.0));
         minters.iter_mut().for_each(|(_, share)| *share *= (total - from_source) / held);
-        // The source serves everyone a share, so that it is never idle while a planned edge falls short.
-        let sourced = from_source / total;
-        edges.extend(self.source.iter().flat_map(|&source| {
-            demands.iter().map(move |&(receiver, rate)| ((source, receiver), rate * sourced))
-        }));
-        let demands: Vec<_> =
-            demands.iter().map(|&(receiver, rate)| (receiver, rate * (1.0 - sourced))).collect();
+        let demands = self.serve_from_source(demands, from_source, &minters, edges);
 
         // Lay both lists end to end and pair what lies side by side, several times over with one of them turned.
-        for round in 0..MINTERS_EACH {
-            let mut supply = minters
-                .iter()
-                .copied()
-                .cycle()
-                .skip(round * minters.len() / MINTERS_EACH)
-                .take(minters.len());
-            let mut current = supply.next();
-            for &(receiver, mut demand) in &demands {
-                while let Some((minter, left)) = current.as_mut().filter(|_| demand > 1e-9 * total) {
-                    let rate = demand.min(*left);
-                    *edges.entry((*minter, receiver)).or_default() += rate / MINTERS_EACH as f64;
-                    demand -= rate;
-                    *left -= rate;
-                    if *left <= 1e-9 * total {
-                        current = supply.next();
+        let rounds = (MINTERS_EACH * demands.len()).div_ceil(minters.len().max(1)).min(MINTERS_EACH);
+        for round in 0..rounds {
+            let turned = minters.iter().copied().cycle().skip(round * minters.len() / rounds);
+            let mut supply: Vec<_> = turned.take(minters.len()).collect();
+            let mut demands = demands.clone();
+            // An edge that is there already needs no handshake, and has its pace.
+            for keeping in [rounds == 1, false] {
+                for (receiver, demand) in &mut demands {
+                    for (minter, left) in &mut supply {
+                        let rate = demand.min(*left);
+                        if rate > 1e-9 * total && (!keeping || self.running.contains(&(*minter, *receiver))) {
+                            *edges.entry((*minter, *receiver)).or_default() += rate / rounds as f64;
+                            *demand -= rate;
+                            *left -= rate;
+                        }
                     }
                 }
             }
         }
+    }
+
+    /// Leaves out the minters that `demand` has no use for, since each reads every block that it sends a part of.
+    fn keep_enough(&self, minters: &mut Vec<(NodeId, f64)>, demand: f64) {
+        let sending: BTreeSet<NodeId> = self.running.iter().map(|&(from, _)| from).collect();
+        let mut ranked = minters.clone();
+        ranked.sort_by_key(|(node, _)| !sending.contains(node));
+        let mut wanted = MINTER_RESERVE * demand;
+        let is_needed = |(_, uplink): &&(NodeId, f64)| {
+            wanted -= uplink;
+            wanted + uplink > 0.0
+        };
+        let enough = ranked.iter().take_while(is_needed).count();
+        let spare: BTreeSet<NodeId> =
+            ranked.iter().skip(enough.max(MINTERS_EACH)).map(|&(node, _)| node).collect();
+        minters.retain(|(node, _)| !spare.contains(node));
+    }
+
+    /// Spends `rate` of the source's uplink, and returns what is left of `demands`.
+    ///
+    /// Small demands are met whole, since cutting them up would make many slow edges. The others get a share each, so
+    /// that the source is never idle while a planned edge falls short.
+    fn serve_from_source(
+        &self,
+        demands: &[(NodeId, f64)],
+        mut rate: f64,
+        minters: &[(NodeId, f64)],
+        edges: &mut Edges,
+    ) -> Vec<(NodeId, f64)> {
+        let Some(source) = self.source else { return demands.to_vec() };
+        let small = minters.iter().map(|(_, share)| share).sum::<f64>() / minters.len() as f64 / 2.0;
+        let mut rest = demands.to_vec();
+        rest.retain(|&(receiver, demand)| {
+            let whole = demand <= small && demand < rate;
+            if whole {
+                edges.insert((source, receiver), demand);
+                rate -= demand;
+            }
+            !whole
+        });
+        let share = rate / rest.iter().map(|(_, demand)| demand).sum::<f64>();
+        for (receiver, demand) in &mut rest {
+            edges.insert((source, *receiver), *demand * share);
+            *demand *= 1.0 - share;
+        }
+        rest
     }
 
     /// Spreads `rate` to `receiver` over the nodes that it can reach, those that hold most first.
@@ -137,20 +173,6 @@ impl Cast {
     }
 }
 
-/// How long a batch on an edge should take.
-///
-/// Short batches pay for more control packets, and long ones make the pipeline slow to fill. Their sum is
-/// least at a batch of √(overhead × size ÷ (depth × edges into a receiver)) bytes.
-pub(crate) fn quantum(allocation: &Allocation, bits: f64) -> Duration {
-    let edge = allocation.relays.iter().map(|relay| relay.rate).sum::<f64>() / allocation.relays.len() as f64;
-    let download = allocation.download_rates().into_iter().fold(0.0, f64::max);
-    let batch =
-        (BATCH_OVERHEAD * bits / 8.0 * edge / download / PIPELINE_BATCHES).sqrt().min(MAX_BATCH_BYTES);
-    let (least, most) = QUANTUM_SECONDS;
-    // Without relays the quotient is not a number, and `max` then gives the least.
-    Duration::from_secs_f64((8.0 * batch / edge).max(least).min(most))
-}
-
 #[cfg(test)]
 mod tests {
     use ratecast_planner::{Peer, Policy, Replanner};
@@ -163,7 +185,13 @@ mod tests {
         let mut snapshot =
             Snapshot::at_start(64e6, 1e9, [Peer { uplink: 8e6, downlink: 64e6, weight: 1.0 }; 12]);
         snapshot.peers.iter_mut().take(finished).for_each(|live| live.remaining = 0.0);
-        Cast { snapshot, source: Some(SOURCE), dead_edges: BTreeSet::new() }
+        Cast {
+            snapshot,
+            source: Some(SOURCE),
+            dead_edges: BTreeSet::new(),
+            links_limit: true,
+            running: BTreeSet::new(),
+        }
     }
 
     fn plan(cast: &Cast) -> (Allocation, Edges) {

@@ -7,6 +7,7 @@ mod edges;
 mod machine;
 mod member;
 mod output;
+mod quantum;
 pub mod runtime;
 mod saved;
 mod transfer;

@@ -125,7 +125,7 @@ impl Member {
 
     /// The uplink to plan with. One that has never been full is taken to be as good as `like`, the source's.
     pub(crate) fn uplink(&self, like: Option<f64>) -> f64 {
-        self.known_uplink().unwrap_or(guess(like, self.peaks.0))
+        self.known_uplink().unwrap_or(guess(like.unwrap_or(FIRST_GUESS), self.peaks.0))
     }
 
     /// The downlink to plan with. One that has never been full is taken to be as good as `like` too, unless its
@@ -133,7 +133,7 @@ impl Member {
     pub(crate) fn downlink(&self, like: Option<f64>) -> f64 {
         let uplink = believed(None, self.up).filter(|_| self.profile.caps.up.is_none());
         let like = like.unwrap_or(FIRST_GUESS).min(ASYMMETRY * uplink.unwrap_or(f64::INFINITY));
-        believed(self.profile.caps.down, self.down).unwrap_or(guess(Some(like), self.peaks.1))
+        believed(self.profile.caps.down, self.down).unwrap_or(guess(like, self.peaks.1))
     }
 
     /// Where `caller` may dial it: first what the user named, then where its packets come from.
@@ -178,8 +178,8 @@ pub fn matches(pattern: &str, name: &str, id: &str) -> bool {
     pattern == name || pattern == id || glob::Pattern::new(pattern).is_ok_and(|glob| glob.matches(name))
 }
 
-fn guess(like: Option<f64>, peak: u64) -> f64 {
-    like.unwrap_or(FIRST_GUESS).max(peak as f64 * OPTIMISM)
+fn guess(like: f64, peak: u64) -> f64 {
+    like.max(peak as f64 * OPTIMISM)
 }
 
 fn believed(cap: Option<Rate>, measure: Measure) -> Option<f64> {

@@ -7,12 +7,17 @@ use ratecast_planner::{
 };
 use ratecast_proto::{NodeId, TransferId, status::BottleneckKind};
 
-use crate::edges::{self, Cast, Edges};
+use crate::{
+    edges::{Cast, Edges},
+    quantum::quantum,
+};
 
 /// If all copies together are smaller than this many bits, opening links between peers costs more than it saves.
 const DIRECT_BITS: f64 = 8.0 * 256e3;
 /// Peers that finish within this long have their successors' edges opened, so that no uplink idles between epochs.
-pub(crate) const LOOKAHEAD_SECONDS: f64 = 0.7;
+const LOOKAHEAD_SECONDS: f64 = 0.7;
+/// Or within this many quanta. Those are long where a receiver has many edges, whose handshakes then take time.
+const LOOKAHEAD_QUANTA: f64 = 12.0;
 /// Such an edge gets this share of the rate that it is going to have, and whatever is idle.
 const STANDBY: f64 = 0.03;
 /// A limit counts as reached at this share of it.
@@ -94,6 +99,11 @@ impl Work {
     }
 }
 
+/// How many seconds before a peer finishes its successor's edges open.
+pub(crate) fn lookahead(quantum: Duration) -> f64 {
+    LOOKAHEAD_SECONDS.max(LOOKAHEAD_QUANTA * quantum.as_secs_f64())
+}
+
 fn allocate(policy: Policy, replanner: &mut Replanner, cast: Cast) -> Epoch {
     let snapshot = &cast.snapshot;
     let tiny = policy == Policy::Auto
@@ -112,19 +122,20 @@ fn allocate(policy: Policy, replanner: &mut Replanner, cast: Cast) -> Epoch {
     let pooled = !policy.is_static() && !tiny;
     let mut edges = cast.edges(&allocation, pooled);
     let bottleneck = anyone_waits.then(|| bottleneck(policy, &cast, &allocation));
+    let quantum = quantum(&cast, &allocation, &edges);
     if pooled && anyone_waits {
-        for (edge, rate) in next_edges(replanner, &cast, &allocation.download_rates()) {
+        for (edge, rate) in next_edges(replanner, &cast, &allocation.download_rates(), lookahead(quantum)) {
             edges.entry(edge).or_insert(STANDBY * rate);
         }
     }
-    Epoch { edges, quantum: edges::quantum(&allocation, snapshot.bits), bottleneck, cast }
+    Epoch { edges, quantum, bottleneck, cast }
 }
 
-/// The edges of the epoch after the peers that are about to finish at `rates` have.
-fn next_edges(replanner: &Replanner, cast: &Cast, rates: &[f64]) -> Edges {
+/// The edges of the epoch after the peers that will finish within `seconds` at `rates` have.
+fn next_edges(replanner: &Replanner, cast: &Cast, rates: &[f64], seconds: f64) -> Edges {
     let mut next = cast.clone();
     for (live, rate) in next.snapshot.peers.iter_mut().zip(rates) {
-        if live.remaining * cast.snapshot.bits < LOOKAHEAD_SECONDS * rate {
+        if live.remaining * cast.snapshot.bits < seconds * rate {
             live.remaining = 0.0;
         }
     }

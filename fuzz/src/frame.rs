@@ -231,7 +231,7 @@ impl Disk for Memory {
 }
 
 impl Blocks for Memory {
-    fn read_block(&self, block: u32) -> Result<Vec<u8>, String> {
+    fn read_block(&self, block: u32, _: Vec<u8>) -> Result<Vec<u8>, String> {
         Ok(block_of(block).into())
     }
 }

@@ -87,12 +87,13 @@ pub(crate) fn decode(
     block: u32,
     pieces: &[Piece],
     suspects: Vec<Suspect>,
+    buffer: Vec<u8>,
 ) -> Result<Decoded, String> {
     let runs = pieces
         .iter()
         .map(|piece| Ok((piece.run, piece.read(download)?)))
         .collect::<Result<Vec<_>, String>>()?;
-    let Some(padded) = symbols::decode(manifest.geometry(), block, &runs) else {
+    let Some(padded) = symbols::decode(manifest.geometry(), block, &runs, buffer) else {
         return Ok(Decoded::NeedsMore);
     };
     let Some(mut verified) = VerifiedBlock::check(manifest, block, padded) else {

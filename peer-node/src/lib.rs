@@ -16,5 +16,5 @@ mod transfer;
 
 pub use disk::{Disk, Download};
 pub use job::{Done, Job};
-pub use node::Node;
+pub use node::{Load, Node};
 pub use output::{Event, Output};

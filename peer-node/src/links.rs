@@ -21,6 +21,8 @@ const SECOND_DIALER_DELAY: Duration = Duration::from_millis(700);
 const REDIAL_DELAY: Duration = Duration::from_millis(500);
 /// A link that is wanted and not open for this long is reported, so that plans avoid it.
 const UNREACHABLE_AFTER: Duration = Duration::from_secs(3);
+/// A node that is short of processor time waits this many times as long, since more handshakes would only add to that.
+const STARVED_PATIENCE: u32 = 4;
 /// A link that no plan needs stays open this long, since the next epoch may.
 const LINGER: Duration = Duration::from_secs(10);
 /// Handshakes come in bursts that hold up frames, so delays say nothing for this long after a link has opened.
@@ -34,6 +36,22 @@ pub(crate) struct Links {
     dials: BTreeMap<NodeId, Dial>,
     contacts: BTreeMap<NodeId, Vec<SocketAddr>>,
     queues: Queues,
+    /// When the node was last short of processor time.
+    starved_at: Option<Instant>,
+}
+
+/// How a link is needed.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Need {
+    pub(crate) dials_first: bool,
+    /// It may be dialled at any moment within this long. Many handshakes at once would hold up the running edges.
+    pub(crate) leisure: Duration,
+}
+
+impl Need {
+    pub(crate) fn and(self, other: Self) -> Self {
+        Self { dials_first: self.dials_first || other.dials_first, leisure: self.leisure.min(other.leisure) }
+    }
 }
 
 #[derive(Debug)]
@@ -48,15 +66,19 @@ struct Link {
 
 #[derive(Debug)]
 struct Dial {
-    wanted_since: Instant,
-    /// When to dial. `None` while an attempt is under way.
-    due: Option<Instant>,
+    needed_from: Instant,
+    /// Since when it has waited to dial, and how long it is to. `None` while an attempt is under way.
+    wait: Option<(Instant, Duration)>,
     reported: bool,
 }
 
 impl Links {
     pub(crate) fn rtt(&self, node: NodeId) -> Option<Duration> {
         self.open.get(&node).map(|link| link.rtt)
+    }
+
+    pub(crate) fn set_rtt(&mut self, node: NodeId, rtt: Duration) {
+        self.open.entry(node).and_modify(|link| link.rtt = rtt);
     }
 
     pub(crate) fn open(&self) -> impl Iterator<Item = NodeId> + '_ {
@@ -99,7 +121,7 @@ impl Links {
 
     pub(crate) fn handle_dial_failed(&mut self, now: Instant, node: NodeId) {
         if let Some(dial) = self.dials.get_mut(&node) {
-            dial.due = Some(now + REDIAL_DELAY);
+            dial.wait = Some((now, REDIAL_DELAY));
         }
     }
 
@@ -150,6 +172,7 @@ impl Links {
     }
 
     pub(crate) fn measure_queues(&mut self, now: Instant, downlink_is_full: bool, starved: bool) -> Queues {
+        self.starved_at = starved.then_some(now).or(self.starved_at);
         let probes = self.open.values().map(|link| &link.probe);
         let shaking_hands = self.open.values().any(|link| now < link.opened + HANDSHAKE_WAKE);
         self.queues = if starved || shaking_hands {
@@ -160,27 +183,39 @@ impl Links {
         self.queues
     }
 
-    /// Opens and closes links to match `wanted`, which says of each node whether this side dials first.
+    /// Opens and closes links to match `wanted`.
     ///
     /// While `busy`, nodes reported as unreachable are tried again, since no plan will ask for them.
-    pub(crate) fn reconcile(&mut self, shared: &mut Shared, wanted: &BTreeMap<NodeId, bool>, busy: bool) {
+    pub(crate) fn reconcile(&mut self, shared: &mut Shared, wanted: &BTreeMap<NodeId, Need>, busy: bool) {
         let now = shared.now;
         for (node, _) in
-            self.open.extract_if(.., |node, link| !wanted.contains_key(node) && now > link.used + LINGER)
+            self.open.extract_if(.., |node, link| now > link.used + LINGER && !wanted.contains_key(node))
         {
             shared.outputs.push_back(Output::Close(node));
         }
         self.dials.retain(|node, dial| wanted.contains_key(node) || (busy && dial.reported));
-        for (&node, &first) in wanted.iter().filter(|(node, _)| !self.open.contains_key(node)) {
-            let due = Some(if first { now } else { now + SECOND_DIALER_DELAY });
-            self.dials.entry(node).or_insert(Dial { wanted_since: now, due, reported: false });
+        for (&node, need) in wanted.iter().filter(|(node, _)| !self.open.contains_key(node)) {
+            let needed_from = now + need.leisure;
+            let dial = self.dials.entry(node).or_insert_with(|| {
+                let wait = match need.dials_first {
+                    true => (now + need.leisure.mul_f64(shared.rng.f64()), Duration::ZERO),
+                    false => (needed_from, SECOND_DIALER_DELAY),
+                };
+                Dial { needed_from, wait: Some(wait), reported: false }
+            });
+            dial.needed_from = dial.needed_from.min(needed_from);
+            dial.wait.iter_mut().for_each(|(since, _)| *since = needed_from.min(*since));
         }
+        let starved = self.starved_at.is_some_and(|at| now < at + UNREACHABLE_AFTER);
+        let patience = if starved { STARVED_PATIENCE } else { 1 };
         for (&node, dial) in &mut self.dials {
             let Some(addresses) = self.contacts.get(&node) else { continue };
-            if dial.due.take_if(|due| *due <= now).is_some() {
+            if dial.wait.take_if(|(since, wait)| *since + patience * *wait <= now).is_some() {
                 shared.outputs.push_back(Output::Dial(node, addresses.clone()));
             }
-            if now > dial.wanted_since + UNREACHABLE_AFTER && !std::mem::replace(&mut dial.reported, true) {
+            if now > dial.needed_from + patience * UNREACHABLE_AFTER
+                && !std::mem::replace(&mut dial.reported, true)
+            {
                 shared.tell_coordinator(ToCoordinator::Unreachable(node));
             }
         }

@@ -1,23 +1,26 @@
 //! A node's part in one transfer, from its first plan to its end: manifest, exchange of symbols, publishing.
 
-use std::{collections::VecDeque, ops::Range, sync::Arc};
+use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use ratecast_proto::{
     Manifest, NodeId,
-    control::{Duty, Plan, Progress, Stage},
+    control::{Duty, Edge, Plan, Progress, Stage},
     link::Message,
 };
 use ratecast_source_node::Blocks;
 
 use crate::{
     Disk, Event,
-    exchange::{Exchange, Violation},
+    exchange::{Exchange, MAX_QUANTUM, Violation},
     job::{Outcome, Owner},
-    links::Links,
+    links::{Links, Need},
     manifest_fetch::{MAX_PART, ManifestFetch},
     output::Shared,
 };
+
+/// How long the link of an edge that is not needed yet may take to be dialled. Plans look 12 quanta ahead.
+const LEISURE_QUANTA: u32 = 8;
 
 pub(crate) struct Transfer {
     pub(crate) owner: Owner,
@@ -83,6 +86,11 @@ impl Transfer {
         has_edges || matches!(self.stage, Stage::Preparing | Stage::Receiving) || !self.plan.edges.is_empty()
     }
 
+    /// The quantum of its edges, or zero while it has none yet.
+    pub(crate) fn quantum(&self) -> Duration {
+        self.exchange.as_ref().map_or(Duration::ZERO, |_| self.plan.quantum.min(MAX_QUANTUM))
+    }
+
     /// Makes the next plan count whatever its epoch, since a coordinator that restarts may count anew.
     pub(crate) fn forget_epoch(&mut self) {
         self.plan.epoch = 0;
@@ -97,15 +105,29 @@ impl Transfer {
         }
     }
 
-    /// The nodes that it needs links to, and for each whether only this side knows that.
-    pub(crate) fn neighbours(&self) -> impl Iterator<Item = (NodeId, bool)> + '_ {
+    /// The nodes that the node `own` needs links to. Of two peers the lower id dials first, and peers dial the source.
+    pub(crate) fn neighbours(&self, own: NodeId) -> impl Iterator<Item = (NodeId, Need)> + '_ {
         let holder = self.fetch.as_ref().and_then(|fetch| fetch.holder(&self.plan.fallbacks));
         let senders = self.exchange.iter().flat_map(Exchange::senders);
         let unplanned =
             senders.filter(|node| self.plan.edges.binary_search_by_key(node, |edge| edge.node).is_err());
         // Handshakes with other peers would only delay the manifest, and with it the source's first symbols.
-        let planned = self.plan.edges.iter().filter(|_| self.fetch.is_none()).map(|edge| (edge.node, false));
-        planned.chain(holder.into_iter().chain(unplanned).map(|node| (node, true)))
+        let planned = self.plan.edges.iter().filter(|_| self.fetch.is_none()).map(move |edge| {
+            let source = self.plan.source;
+            let dials_first = source == Some(edge.node) || (own < edge.node && source != Some(own));
+            (edge.node, Need { dials_first, leisure: self.leisure(edge) })
+        });
+        let known_only_here = Need { dials_first: true, leisure: Duration::ZERO };
+        let unplanned = holder.into_iter().chain(unplanned).map(move |node| (node, known_only_here));
+        planned.chain(unplanned).filter(move |&(node, _)| node != own)
+    }
+
+    /// An edge that is to move less than half a symbol in a quantum is there for a later epoch.
+    fn leisure(&self, edge: &Edge) -> Duration {
+        let quantum = self.plan.quantum.min(MAX_QUANTUM);
+        let batch = 125.0 * f64::from(edge.in_kbits.max(edge.out_kbits)) * quantum.as_secs_f64();
+        let symbol = self.manifest.as_ref().map_or(0, |manifest| manifest.geometry().symbol_size());
+        if 2.0 * batch < symbol as f64 { LEISURE_QUANTA * quantum } else { Duration::ZERO }
     }
 
     pub(crate) fn handle_link_down(&mut self, node: NodeId) {

@@ -78,6 +78,14 @@ impl Run {
     }
 }
 
+/// Room for a padded block.
+///
+/// Jobs are given theirs by the thread that starts them. Each thread allocates from a heap of its own, so workers
+/// would each keep as much memory as they had ever needed at once.
+pub fn buffer(geometry: Geometry, block: u32) -> Vec<u8> {
+    Vec::with_capacity(padded_len(geometry, block))
+}
+
 /// Pads a block with zeros to a whole number of symbols.
 pub fn pad(geometry: Geometry, mut block: Vec<u8>) -> Bytes {
     block.resize(block.len().next_multiple_of(geometry.symbol_size()), 0);
@@ -114,9 +122,10 @@ impl Encoder {
 }
 
 /// Rebuilds the padded block from runs that do not overlap, or `None` if more symbols are needed.
+/// Source symbols are joined in the empty `buffer`.
 ///
 /// A corrupt symbol gives a wrong block, not an error: check the hash. Runs that do not fit are ignored.
-pub fn decode(geometry: Geometry, block: u32, runs: &[(Run, Bytes)]) -> Option<Bytes> {
+pub fn decode(geometry: Geometry, block: u32, runs: &[(Run, Bytes)], mut buffer: Vec<u8>) -> Option<Bytes> {
     let symbol_size = geometry.symbol_size();
     let mut runs: Vec<&(Run, Bytes)> = runs
         .iter()
@@ -132,7 +141,8 @@ pub fn decode(geometry: Geometry, block: u32, runs: &[(Run, Bytes)]) -> Option<B
         _ if runs.is_empty() => None,
         [(_, whole)] if covered == Some(geometry.symbols(block)) => Some(whole.clone()),
         parts if covered == Some(geometry.symbols(block)) => {
-            Some(parts.iter().map(|(_, data)| &data[..]).collect::<Vec<_>>().concat().into())
+            parts.iter().for_each(|(_, data)| buffer.extend_from_slice(data));
+            Some(buffer.into())
         }
         _ => {
             let packets = runs.iter().flat_map(|(run, data)| {
@@ -179,7 +189,11 @@ mod tests {
                     let run = Run::new(0, id..id + 1);
                     runs.push((run, encoder.repair(run).unwrap()));
                 }
-                assert_eq!(decode(geometry, 0, &runs), Some(padded.clone()), "{size} bytes, {kept} kept");
+                assert_eq!(
+                    decode(geometry, 0, &runs, Vec::new()),
+                    Some(padded.clone()),
+                    "{size} bytes, {kept} kept"
+                );
             }
         }
     }
@@ -197,9 +211,12 @@ mod tests {
         {
             let run = Run { block, first, count };
             assert_eq!(encoder.repair(run), None);
-            assert_eq!(decode(geometry, block, &[(run, padded.slice(..count as usize * 16))]), None);
+            assert_eq!(
+                decode(geometry, block, &[(run, padded.slice(..count as usize * 16))], Vec::new()),
+                None
+            );
         }
-        assert_eq!(decode(geometry, 0, &[(Run::new(0, 100..163), padded.slice(1..))]), None);
+        assert_eq!(decode(geometry, 0, &[(Run::new(0, 100..163), padded.slice(1..))], Vec::new()), None);
         assert!(Encoder::new(geometry, 0, &padded[1..]).is_none());
     }
 }

@@ -10,8 +10,9 @@ use ratecast_proto::{
 
 /// Where a transfer's blocks can be read. Calls block.
 pub trait Blocks: Send + Sync {
-    /// Reads `block` and checks it against the manifest. The error is a sentence for the user.
-    fn read_block(&self, block: u32) -> Result<Vec<u8>, String>;
+    /// Reads `block` and checks it against the manifest. `buffer` is empty and has room for it. The error is a sentence
+    /// for the user.
+    fn read_block(&self, block: u32, buffer: Vec<u8>) -> Result<Vec<u8>, String>;
 }
 
 /// A block whose hash matches the manifest.
@@ -34,11 +35,16 @@ impl VerifiedBlock {
         good.then_some(Self { geometry, number, padded, encoder: None })
     }
 
-    pub(crate) fn read(blocks: &dyn Blocks, geometry: Geometry, number: u32) -> Result<Self, String> {
+    pub(crate) fn read(
+        blocks: &dyn Blocks,
+        geometry: Geometry,
+        number: u32,
+        buffer: Vec<u8>,
+    ) -> Result<Self, String> {
         Ok(Self {
             geometry,
             number,
-            padded: symbols::pad(geometry, blocks.read_block(number)?),
+            padded: symbols::pad(geometry, blocks.read_block(number, buffer)?),
             encoder: None,
         })
     }

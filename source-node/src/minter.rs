@@ -6,12 +6,18 @@ use std::{
 };
 
 use bytes::Bytes;
-use ratecast_proto::{Geometry, TransferId, symbols::Run};
+use ratecast_proto::{
+    Geometry, TransferId,
+    symbols::{self, Run},
+};
 
 use crate::{Blocks, VerifiedBlock, block::footprint};
 
-/// Bytes of blocks and encoders kept. It holds one block for each of some dozens of receivers.
-const BUDGET: usize = 36 << 20;
+/// Bytes of blocks kept: one for each of some dozens of receivers.
+const BLOCK_BUDGET: usize = 32 << 20;
+/// The same with their encoders. Relays spread their repair symbols over a dozen blocks and more, and each block
+/// that has to be set up again costs as much as minting all of it.
+const BUDGET: usize = 64 << 20;
 /// A block that nobody has used for this long is dropped, so that its memory is used again while it is warm.
 const IDLE: Duration = Duration::from_millis(700);
 /// Loads at once: enough to keep a disk and a few cores busy.
@@ -43,6 +49,8 @@ pub struct Minter {
 struct Entry {
     block: VerifiedBlock,
     last_use: (Instant, u64),
+    /// Whether it is here because someone asked for it.
+    loaded: bool,
     pinned_until: Option<Instant>,
 }
 
@@ -51,15 +59,16 @@ struct Entry {
 pub struct Load {
     geometry: Geometry,
     run: Run,
-    cached: Option<VerifiedBlock>,
+    /// The block, or else room for it.
+    cached: Result<VerifiedBlock, Vec<u8>>,
 }
 
 impl Load {
     /// Reads the block, and sets up its encoder if repair symbols are wanted.
     pub fn run(self, blocks: &dyn Blocks) -> Result<VerifiedBlock, String> {
         let block = match self.cached {
-            Some(block) => block,
-            None => VerifiedBlock::read(blocks, self.geometry, self.run.block)?,
+            Ok(block) => block,
+            Err(buffer) => VerifiedBlock::read(blocks, self.geometry, self.run.block, buffer)?,
         };
         Ok(if block.can_mint(self.run) { block } else { block.with_encoder() })
     }
@@ -96,11 +105,15 @@ impl Minter {
         let pinned =
             self.entries.values().filter(|entry| entry.is_pinned(now)).map(|entry| entry.block.footprint());
         let spoken_for = pinned.sum::<usize>() + self.loading.values().sum::<usize>();
-        let allowed = if urgency == Urgency::Now { BUDGET } else { BUDGET / 2 };
+        let allowed = if urgency == Urgency::Now { BLOCK_BUDGET } else { BLOCK_BUDGET / 2 };
         if spoken_for > 0 && spoken_for + room > allowed {
             return None;
         }
-        let load = Load { geometry, run, cached: cached.cloned() };
+        let load = Load {
+            geometry,
+            run,
+            cached: cached.cloned().ok_or_else(|| symbols::buffer(geometry, run.block)),
+        };
         self.loading.insert(key, room);
         self.evict(now);
         Some(load)
@@ -124,9 +137,11 @@ impl Minter {
         self.keep(now, transfer, block, None);
     }
 
-    /// Drops the blocks that nobody has used lately.
-    pub fn expire(&mut self, now: Instant) {
-        self.entries.retain(|_, entry| now < entry.last_use.0 + IDLE);
+    /// Drops the blocks that nobody has used lately. One that had to be loaded stays for `pause` if that is longer,
+    /// since slow edges may come back to it that seldom.
+    pub fn expire(&mut self, now: Instant, pause: Duration) {
+        self.entries
+            .retain(|_, entry| now < entry.last_use.0 + if entry.loaded { IDLE.max(pause) } else { IDLE });
     }
 
     /// Drops all of a transfer's blocks.
@@ -143,13 +158,18 @@ impl Minter {
         pinned_until: Option<Instant>,
     ) {
         self.uses += 1;
-        self.entries
-            .insert((transfer, block.number()), Entry { block, last_use: (now, self.uses), pinned_until });
+        self.entries.insert(
+            (transfer, block.number()),
+            Entry { block, last_use: (now, self.uses), loaded: pinned_until.is_some(), pinned_until },
+        );
         self.evict(now);
     }
 
     fn evict(&mut self, now: Instant) {
-        while self.footprint() > BUDGET {
+        let blocks = |entries: &BTreeMap<Key, Entry>| {
+            entries.values().map(|entry| entry.block.data().len()).sum::<usize>()
+        };
+        while self.footprint() > BUDGET || blocks(&self.entries) > BLOCK_BUDGET {
             let unpinned = self.entries.iter().filter(|(_, entry)| !entry.is_pinned(now));
             let Some((&key, _)) = unpinned.min_by_key(|(_, entry)| entry.last_use) else { return };
             self.entries.remove(&key);
@@ -176,14 +196,14 @@ mod tests {
     struct Zeros(Geometry);
 
     impl Blocks for Zeros {
-        fn read_block(&self, block: u32) -> Result<Vec<u8>, String> {
+        fn read_block(&self, block: u32, _: Vec<u8>) -> Result<Vec<u8>, String> {
             Ok(vec![0; self.0.block_len(block)])
         }
     }
 
     #[test]
     fn a_loaded_block_stays_until_it_is_used_and_memory_is_bounded() {
-        let (now, geometry) = (Instant::now(), Geometry::new(1 << 40, 24_576, 256).unwrap());
+        let (now, geometry) = (Instant::now(), Geometry::new(1 << 40, 20_480, 256).unwrap());
         let mut minter = Minter::default();
         let load = |minter: &mut Minter, block, urgency| {
             let load = minter.prepare(now, TRANSFER, geometry, Run::new(block, 0..1), urgency)?;
@@ -200,7 +220,9 @@ mod tests {
             (0..9).filter(|&block| minter.mint(now, TRANSFER, Run::new(block, 0..1)).is_some()).collect();
         assert_eq!(kept, [0, 1, 3, 4, 5, 8]);
 
-        minter.expire(now + IDLE);
+        minter.expire(now + IDLE, 2 * IDLE);
+        assert!(minter.footprint() > 0);
+        minter.expire(now + IDLE, Duration::ZERO);
         assert_eq!(minter.footprint(), 0);
     }
 }

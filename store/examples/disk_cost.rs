@@ -17,7 +17,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let (mut reading, mut writing) = (0.0, 0.0);
     for block in 0..manifest.geometry().blocks() {
         let start = Instant::now();
-        let data = source.read_block(block)?;
+        let data = source.read_block(block, Vec::new())?;
         let read = Instant::now();
         download.write_block(block, &data)?;
         reading += (read - start).as_secs_f64();

@@ -229,6 +229,12 @@ impl Transfer {
                 snapshot: self.snapshot(cx.swarm),
                 source: self.source,
                 dead_edges: cx.swarm.dead_edges().clone(),
+                links_limit: cx
+                    .swarm
+                    .members
+                    .iter()
+                    .any(|(&node, member)| self.includes(node) && member.known_uplink().is_some()),
+                running: self.epochs.current.iter().flat_map(|epoch| epoch.edges.keys()).copied().collect(),
             };
             start(Task::Allocate(replanner, cast));
         }

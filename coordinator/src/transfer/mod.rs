@@ -23,7 +23,7 @@ use self::{
     epochs::Epochs,
     part::{Part, Presence},
 };
-use crate::{Event, Output, member::Swarm, saved::SavedTransfer, work::LOOKAHEAD_SECONDS};
+use crate::{Event, Output, member::Swarm, saved::SavedTransfer, work::lookahead};
 pub(crate) use part::Record;
 pub(crate) use status::natural_key;
 
@@ -186,8 +186,9 @@ impl Transfer {
             });
         }
         self.told.1 = true;
+        let quantum = self.epochs.current.as_ref().map_or(Duration::ZERO, |epoch| epoch.quantum);
         let nearly_done = 8.0 * self.content.size.saturating_sub(part.held_bytes) as f64
-            <= 0.7 * LOOKAHEAD_SECONDS * part.rate;
+            <= 0.7 * lookahead(quantum) * part.rate;
         if !std::mem::replace(&mut part.nearly_done, nearly_done)
             && nearly_done
             && !part.holds_all()

@@ -42,7 +42,7 @@ impl File {
 }
 
 impl Blocks for File {
-    fn read_block(&self, block: u32) -> Result<Vec<u8>, String> {
+    fn read_block(&self, block: u32, _: Vec<u8>) -> Result<Vec<u8>, String> {
         Ok(self.block(block).into())
     }
 }
@@ -92,12 +92,12 @@ impl Disk for MemoryDisk {
 }
 
 impl Blocks for Copy {
-    fn read_block(&self, block: u32) -> Result<Vec<u8>, String> {
+    fn read_block(&self, block: u32, buffer: Vec<u8>) -> Result<Vec<u8>, String> {
         assert!(
             self.state.lock().unwrap().written.contains(block),
             "block {block} was read before it was written"
         );
-        self.file.read_block(block)
+        self.file.read_block(block, buffer)
     }
 }
 
@@ -114,10 +114,18 @@ impl Download for Copy {
         for (run, data) in runs {
             assert!(!state.written.contains(run.block), "symbols were saved over block {}", run.block);
             assert!(run.slot + run.count <= self.file.manifest.geometry().symbols(run.block));
-            let overwritten = |old: &SavedRun, _: &mut Bytes| {
-                old.slot < run.slot + run.count && run.slot < old.slot + old.count
+            let before_end = of_block(run.block).start..SavedRun {
+                slot: run.slot + run.count,
+                ..of_block(run.block).start
             };
-            state.runs.extract_if(of_block(run.block), overwritten).for_each(drop);
+            while let Some((&old, _)) = state
+                .runs
+                .range(before_end.clone())
+                .next_back()
+                .filter(|(old, _)| run.slot < old.slot + old.count)
+            {
+                state.runs.remove(&old);
+            }
             state.runs.insert(*run, data.clone());
         }
         Ok(())

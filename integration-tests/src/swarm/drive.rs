@@ -41,7 +41,8 @@ impl Swarm {
             }
             Step::Work(..) => {}
             Step::Crossed(packet) => self.cross(packet),
-            Step::Arrived(packet) => self.arrive(packet),
+            Step::Arrived(packet) => self.receive(packet),
+            Step::Acknowledge(host, other) => self.acknowledge(host, other),
             Step::Liveness => self.check_liveness(),
             Step::Fault(fault) => self.apply(fault),
         }
@@ -69,7 +70,7 @@ impl Swarm {
         let Some(node) = &mut host.node else { return };
         input(node, now);
         let (sent, received) = host.watch.wire_totals();
-        node.handle_wire(now, sent, received);
+        node.handle_wire(now, sent, received, 0);
         node.advance(now);
         let outputs: Vec<Output> = std::iter::from_fn(|| node.poll_output()).collect();
         if let Some(due) = node.poll_timeout().map(|due| due.max(now + TIMER_STEP))

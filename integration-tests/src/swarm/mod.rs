@@ -84,6 +84,8 @@ enum Step {
     Crossed(Packet),
     /// A packet has passed its receiver's downlink.
     Arrived(Packet),
+    /// The first may have owed the second an acknowledgement for long enough.
+    Acknowledge(usize, usize),
     /// Connections are checked for silence.
     Liveness,
     Fault(Fault),

@@ -16,8 +16,11 @@ use super::{COORDINATOR, HostStep, SOURCE, Step, Swarm};
 
 /// Stream bytes in a full packet, and the Ethernet, IP, UDP and QUIC bytes around them.
 const PACKET: (usize, usize) = (1440, 74);
-/// An acknowledgement, which each frame of symbols draws from its receiver.
-const ACK_BYTES: usize = 75;
+/// An acknowledgement in a packet of its own, and in one that is going anyway.
+const ACK_BYTES: (usize, usize) = (75, 9);
+/// How long an acknowledgement waits for such a packet, and how many packets it may cover, as QUIC is set up.
+const ACK_DELAY: Duration = Duration::from_millis(25);
+const ACK_PACKETS: usize = 32;
 /// How long a silent connection lasts: to the coordinator, and between nodes.
 const TIMEOUTS: (Duration, Duration) = (Duration::from_millis(2500), Duration::from_secs(6));
 const LIVENESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -40,6 +43,8 @@ struct Connection {
     silent_since: Option<Instant>,
     /// What will be sent again when the silence ends.
     held: Vec<Packet>,
+    /// What the lower and the higher end have yet to acknowledge: since when, and how many packets.
+    unacknowledged: [Option<(Instant, usize)>; 2],
 }
 
 pub(super) struct Packet {
@@ -117,6 +122,7 @@ impl Swarm {
             ends: self.ends(pair(a, b)),
             silent_since: None,
             held: Vec::new(),
+            unacknowledged: [None; 2],
         };
         self.network.connections.insert(pair(a, b), connection);
     }
@@ -137,17 +143,17 @@ impl Swarm {
     }
 
     pub(super) fn transmit(&mut self, from: usize, to: usize, body: Body) {
-        let Some(connection) =
-            self.network.connections.get(&pair(from, to)).filter(|_| self.is_connected(from, to))
-        else {
+        let connected = self.is_connected(from, to);
+        let Some(connection) = self.network.connections.get_mut(&pair(from, to)).filter(|_| connected) else {
             return;
         };
+        let ack = connection.unacknowledged[usize::from(from > to)].take().map_or(0, |_| ACK_BYTES.1);
         let len = match &body {
             Body::Frame(frame) => 5 + codec::encode(frame).len() + frame.payload.len(),
             Body::ToNode(message) => 4 + codec::encode(message).len(),
             Body::ToCoordinator(message) => 4 + codec::encode(message).len(),
         };
-        let wire_bytes = len + len.div_ceil(PACKET.0) * PACKET.1;
+        let wire_bytes = ack + len + (ack + len).div_ceil(PACKET.0) * PACKET.1;
         let mut packet =
             Packet { from, to, body, serial: connection.serial, wire_bytes, spread: Duration::ZERO };
         if machine(from) == machine(to) {
@@ -165,14 +171,28 @@ impl Swarm {
             (*free).max(self.now - packet.spread) + time_on(packet.wire_bytes, self.hosts[host].spec.down),
         );
         let at = *free;
-        self.hosts[host].watch.on_wire_in(at, packet.wire_bytes, packet.carries_symbols());
-        if packet.carries_symbols() {
-            self.occupy_uplink(packet.to, ACK_BYTES, false);
-        }
         self.arrange(at, Step::Arrived(packet));
     }
 
-    pub(super) fn arrive(&mut self, packet: Packet) {
+    pub(super) fn receive(&mut self, packet: Packet) {
+        let host = machine(packet.to);
+        if host != machine(packet.from) {
+            self.hosts[host].watch.on_wire_in(self.now, packet.wire_bytes, packet.carries_symbols());
+            self.owe_acknowledgement(&packet);
+        }
+        self.arrive(packet);
+    }
+
+    /// Sends the acknowledgement that `host` has owed `other` for long enough, if there is one.
+    pub(super) fn acknowledge(&mut self, host: usize, other: usize) {
+        let Some(connection) = self.network.connections.get_mut(&pair(host, other)) else { return };
+        let owed = &mut connection.unacknowledged[usize::from(host > other)];
+        if owed.take_if(|(since, _)| *since + ACK_DELAY <= self.now).is_some() {
+            self.occupy_uplink(host, ACK_BYTES.0, false);
+        }
+    }
+
+    fn arrive(&mut self, packet: Packet) {
         let (a, b) = pair(packet.from, packet.to);
         let clear = self.can_talk(a, b) && self.is_connected(a, b);
         match self
@@ -205,6 +225,24 @@ impl Swarm {
             }
         }
         self.arrange(self.now + LIVENESS_INTERVAL, Step::Liveness);
+    }
+
+    fn owe_acknowledgement(&mut self, packet: &Packet) {
+        let (host, other) = (packet.to, packet.from);
+        let Some(connection) = self.network.connections.get_mut(&pair(host, other)) else { return };
+        let owed = &mut connection.unacknowledged[usize::from(host > other)];
+        let is_first = owed.is_none();
+        let (_, packets) = owed.get_or_insert((self.now, 0));
+        *packets += packet.wire_bytes.div_ceil(PACKET.0 + PACKET.1);
+        // A frame that is slow on the wire outlasts the delay.
+        let at_once = (*packets / ACK_PACKETS).max(packet.spread.div_duration_f64(ACK_DELAY) as usize);
+        *packets %= ACK_PACKETS;
+        if at_once > 0 {
+            self.occupy_uplink(host, at_once * ACK_BYTES.0, false);
+        }
+        if is_first {
+            self.arrange(self.now + ACK_DELAY, Step::Acknowledge(host, other));
+        }
     }
 
     fn ends(&self, (a, b): (usize, usize)) -> (u64, u64) {

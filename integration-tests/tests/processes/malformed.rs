@@ -131,7 +131,7 @@ fn a_manifest_that_leads_out_of_the_folder_fails_the_peer_and_writes_nothing() {
         link.write_opening(&Greeting { voucher, incarnation: 1 }).await.unwrap();
         let request = link.reader.read_frame().await.unwrap();
         let answer = Frame { messages: vec![Message::Manifest(0)], payload: manifest.into(), ..request };
-        link.writer.write_frame(answer).await.unwrap();
+        link.writer.queue_frame(answer).unwrap();
         loop {
             if let ToNode::Progress(_, status) = control.reader.read(MAX_REPLY_LEN).await.unwrap()
                 && status.state.has_ended()

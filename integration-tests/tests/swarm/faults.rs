@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use ratecast_integration_tests::swarm::{COORDINATOR, Fault, File, HostSpec, SOURCE, Swarm};
 use ratecast_planner::Policy;
-use ratecast_proto::{control::Stay, status::PeerState};
+use ratecast_proto::{
+    control::{Change, Stay},
+    status::PeerState,
+};
 
 use crate::{peer, seconds, sending, transfer};
 
@@ -142,4 +145,22 @@ fn peers_that_leave_as_they_finish_strand_nobody() {
             && status.weighted_mean_seconds.unwrap() < 1.2 * status.planned_seconds.unwrap(),
         "{status:?}"
     );
+}
+
+/// The swarm checks every cap by itself. These lie below the links' rates, so that no link hides an excess.
+#[test]
+fn senders_that_catch_up_do_not_take_a_receiver_over_its_cap() {
+    for step in 0..8 {
+        let mut hosts = HostSpec::alike(2.0, 3, 0.7, 2.0);
+        hosts[1..].iter_mut().for_each(|host| host.down *= 10.0);
+        let (mut swarm, file) = sending(hosts, SIZE / 8, Policy::Auto);
+        // Requests pile up at a sender that stands still, and are answered at once when it goes on.
+        swarm.at(4.0 + 0.1 * f64::from(step), Fault::Freeze(2, 0.6));
+        let faster = Change { up: Some(None), ..Change::default() };
+        for host in 1..=3 {
+            swarm.at(5.0, Fault::Rates(host, 20.0, 20.0));
+            swarm.at(5.0, Fault::Set(host, faster));
+        }
+        finish(&mut swarm, &file, 1..=3, 20.0);
+    }
 }

@@ -37,32 +37,28 @@ pub(super) enum Ask {
 impl Exchange {
     /// The incoming edge whose turn comes first, among those that may have something to ask for.
     pub(crate) fn next_to_ask(&mut self, shared: &Shared) -> Option<(f64, NodeId)> {
-        let mut first: Option<(f64, NodeId)> = None;
-        self.stirred.retain(|&node| {
-            let Some(edge) = self.inbound.get(&node).filter(|edge| edge.room(self.tempo).is_some()) else {
-                return false;
-            };
-            let turn = shared.downlink.turn(&edge.flow.tag);
-            first = first.filter(|&(earlier, _)| earlier <= turn).or(Some((turn, node)));
-            true
-        });
-        first
+        loop {
+            let node = self.stirred.first()?;
+            match self.inbound.get(&node).filter(|edge| edge.has_room(self.tempo)) {
+                Some(edge) => return Some((shared.downlink.turn(&edge.flow.tag), node)),
+                None => self.stirred.remove(node),
+            }
+        }
     }
 
-    /// Makes one request of `node` if there is any to make, and returns its size in bytes.
-    pub(crate) fn ask(&mut self, shared: &mut Shared, node: NodeId) -> usize {
-        let Some(ask) = self.choose(shared, node) else {
-            self.stirred.remove(&node);
+    /// Makes one request of `node` if there is any to make, of about `bytes` at most, and returns its size.
+    pub(crate) fn ask(&mut self, shared: &mut Shared, node: NodeId, bytes: usize) -> usize {
+        let most = (bytes / self.tempo.symbol_size).clamp(1, ID_LIMIT as usize) as u32;
+        let Some(ask) = self.choose(shared, node, most) else {
+            self.stirred.remove(node);
             return 0;
         };
         let Some(edge) = self.inbound.get_mut(&node) else { return 0 };
         let now = shared.now;
         let for_relay = matches!(ask, Ask::Fresh(..) | Ask::ForRelay(_));
 
-        let mut request = |run: Run, named: bool| {
-            self.ledger.claim(run, named);
-            edge.expect(Request { run, at: now, for_relay });
-        };
+        let mut request =
+            |run: Run, named: bool| edge.expect(Request { run, at: now, for_relay }, named, &mut self.ledger);
         let (message, count) = match ask {
             Ask::Take(run) => {
                 request(run, false);
@@ -74,7 +70,7 @@ impl Exchange {
                 (Message::Request(run), run.count)
             }
             Ask::Fresh(blocks, count) => {
-                edge.expect_fresh(now, count, blocks.clone());
+                edge.expect_fresh(now, count, blocks.clone(), &mut self.ledger);
                 self.primed = true;
                 (Message::RequestFresh { blocks, count }, count)
             }
@@ -84,6 +80,7 @@ impl Exchange {
         }
         let bytes = count as usize * self.tempo.symbol_size;
         shared.downlink.charge(&mut edge.flow.tag, bytes);
+        self.stirred.update(node, &edge.flow.tag);
         self.mail.send(now, node, message);
         if self.ledger.open().is_empty() {
             let owing = self.inbound.iter().filter(|(_, edge)| edge.outstanding() > 0);
@@ -92,8 +89,8 @@ impl Exchange {
         bytes
     }
 
-    fn choose(&mut self, shared: &mut Shared, node: NodeId) -> Option<Ask> {
-        let batch = self.inbound.get(&node)?.room(self.tempo)?;
+    fn choose(&mut self, shared: &mut Shared, node: NodeId, most: u32) -> Option<Ask> {
+        let batch = self.inbound.get(&node)?.batch(self.tempo).min(most);
         if let Some(run) = self.second_attempt(shared, node, batch) {
             return Some(Ask::Own(run));
         }
@@ -101,11 +98,11 @@ impl Exchange {
         if inquiring && self.ledger.suspect_blocks().next().is_some() {
             return None;
         }
-        if let Some(run) = self.next_offered(shared, node, batch) {
+        if let Some(run) = self.next_offered(shared, node, most.min(2 * batch)) {
             return Some(Ask::Take(run));
         }
         if self.minters.contains(&node)
-            && let ControlFlow::Break(ask) = self.for_receivers(shared, node, batch)
+            && let ControlFlow::Break(ask) = self.for_receivers(shared, node, batch, most)
         {
             return ask;
         }
@@ -127,11 +124,8 @@ impl Exchange {
     fn next_offered(&mut self, shared: &Shared, node: NodeId, batch: u32) -> Option<Run> {
         let edge = self.inbound.get_mut(&node)?;
         while let Some(offer) = edge.offers.pop_front() {
-            let most = if self.ledger.admits(offer.block) {
-                self.ledger.budget(offer.block).min(2 * batch)
-            } else {
-                0
-            };
+            let most =
+                if self.ledger.admits(offer.block) { self.ledger.budget(offer.block).min(batch) } else { 0 };
             let run = self.ledger.unclaimed(offer).map(|run| run.take(most)).filter(|run| run.count > 0);
             let passed = offer.take(run.map_or(offer.count, |run| run.first - offer.first));
             if passed.count > 0 {

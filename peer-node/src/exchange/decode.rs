@@ -7,7 +7,7 @@ use ratecast_proto::{
     NodeId,
     control::ToCoordinator,
     link::{Message, Provenance},
-    symbols::Run,
+    symbols::{self, Run},
 };
 
 use super::Exchange;
@@ -21,9 +21,9 @@ use crate::{
 /// Bytes of blocks that are decoded at once. A solve takes four times its block in memory.
 const DECODING_BYTES: usize = 4 << 20;
 /// A kill loses the symbols that are not saved: at most this share of the file, or this many bytes.
-const UNSAVED_SHARE: u64 = 32;
+const UNSAVED_SHARE: u64 = 16;
 const MAX_UNSAVED: u64 = 16 << 20;
-/// Whatever is unsaved is saved this often.
+/// A block that has not filled in one to two of these is saved as it is.
 const SAVE_INTERVAL: Duration = Duration::from_secs(1);
 /// Time for a relay to act on word that its supplier is corrupt.
 const GRACE: Duration = Duration::from_secs(1);
@@ -36,7 +36,8 @@ impl Exchange {
         {
             self.decoding += 1;
             let (manifest, download) = (self.manifest.clone(), download.clone());
-            let decode = move || job::decode(&manifest, &*download, block, &pieces, suspects);
+            let buffer = symbols::buffer(self.geometry, block);
+            let decode = move || job::decode(&manifest, &*download, block, &pieces, suspects, buffer);
             self.owner.spawn(shared, move || Ok(Outcome::Decoded(block, decode()?)));
         }
 
@@ -46,8 +47,9 @@ impl Exchange {
         if self.saving || unsaved == 0 || (!overdue && unsaved <= allowed) {
             return;
         }
-        let batch = self.ledger.start_save(overdue || unsaved > 2 * allowed);
+        let batch = self.ledger.start_save(unsaved > allowed);
         if overdue {
+            self.ledger.age_unsaved();
             self.last_save = shared.now;
         }
         if !batch.is_empty() {

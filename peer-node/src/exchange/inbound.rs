@@ -111,22 +111,28 @@ impl Inbound {
             .min()
     }
 
-    /// The size of the next request, if the window has room for one.
-    pub(super) fn room(&self, tempo: Tempo) -> Option<u32> {
+    /// Whether the window has room for another request.
+    pub(super) fn has_room(&self, tempo: Tempo) -> bool {
         let window =
             self.flow.recent().clamp(2, (MAX_WINDOW_BYTES / tempo.symbol_size) as u32 - tempo.max_batch);
         let open = self.active && self.phase == Phase::Open && self.resting_until.is_none();
-        (open && self.outstanding < window && self.requests.len() + self.fresh.len() < MAX_OPEN)
-            .then(|| if self.doubted { self.flow.proven_batch(tempo) } else { self.flow.batch(tempo) })
+        open && self.outstanding < window && self.requests.len() + self.fresh.len() < MAX_OPEN
     }
 
-    pub(super) fn expect(&mut self, request: Request) {
-        self.outstanding += request.run.count;
+    /// The size of the next request.
+    pub(super) fn batch(&self, tempo: Tempo) -> u32 {
+        if self.doubted { self.flow.proven_batch(tempo) } else { self.flow.batch(tempo) }
+    }
+
+    /// Records a request. It is `named` if the node chose source symbols' ids itself.
+    pub(super) fn expect(&mut self, request: Request, named: bool, ledger: &mut Ledger) {
+        ledger.claim(request.run, named);
+        self.owe(self.outstanding + request.run.count, ledger);
         self.requests.push_back(request);
     }
 
-    pub(super) fn expect_fresh(&mut self, now: Instant, count: u32, blocks: Range<u32>) {
-        self.outstanding += count;
+    pub(super) fn expect_fresh(&mut self, now: Instant, count: u32, blocks: Range<u32>, ledger: &mut Ledger) {
+        self.owe(self.outstanding + count, ledger);
         self.fresh.push_back((count, now, blocks));
     }
 
@@ -136,9 +142,9 @@ impl Inbound {
     }
 
     /// Closes the oldest request for fresh symbols, and returns its size and time.
-    pub(super) fn settle_fresh(&mut self) -> Option<(u32, Instant)> {
+    pub(super) fn settle_fresh(&mut self, ledger: &mut Ledger) -> Option<(u32, Instant)> {
         let (count, at, _) = self.fresh.pop_front()?;
-        self.outstanding -= count;
+        self.owe(self.outstanding - count, ledger);
         Some((count, at))
     }
 
@@ -153,7 +159,7 @@ impl Inbound {
             };
             self.requests.remove(at);
             request.run.around(&part).for_each(|run| self.requests.insert(at, Request { run, ..request }));
-            self.outstanding -= part.count;
+            self.owe(self.outstanding - part.count, ledger);
             left = left.saturating_sub(part.count);
             ledger.release(part);
             asked = asked.or(Some(request.at));
@@ -166,8 +172,13 @@ impl Inbound {
         self.requests.drain(..).for_each(|request| ledger.release(request.run));
         self.offers.drain(..).for_each(|run| ledger.withdraw(run));
         self.fresh.clear();
-        self.outstanding = 0;
+        self.owe(0, ledger);
         self.has = RangeSet::default();
         self.phase = phase;
+    }
+
+    fn owe(&mut self, symbols: u32, ledger: &mut Ledger) {
+        ledger.outstanding = ledger.outstanding - self.outstanding + symbols;
+        self.outstanding = symbols;
     }
 }

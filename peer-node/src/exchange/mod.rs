@@ -12,6 +12,7 @@ mod outbound;
 mod receive;
 mod relay;
 mod serve;
+mod turns;
 mod watch;
 
 use std::{
@@ -29,9 +30,12 @@ use ratecast_proto::{
 use ratecast_source_node::{Blocks, FreshSymbols};
 use ratecast_store::Resumed;
 
-use self::{flow::Tempo, inbound::Inbound, outbound::Outbound};
+use self::{flow::Tempo, inbound::Inbound, outbound::Outbound, turns::Turns};
 use crate::{Download, job::Owner, ledger::Ledger, links::Links, output::Shared};
 pub(crate) use mail::Mail;
+
+/// The longest quantum that a plan can set.
+pub(crate) const MAX_QUANTUM: Duration = Duration::from_secs(1);
 
 /// A neighbour broke the protocol. The link is closed.
 #[derive(Debug, thiserror::Error)]
@@ -62,7 +66,7 @@ pub(crate) struct Exchange {
 
     inbound: BTreeMap<NodeId, Inbound>,
     /// Incoming edges that may have something to ask for.
-    stirred: BTreeSet<NodeId>,
+    stirred: Turns,
     /// Incoming edges whose senders have every block.
     minters: BTreeSet<NodeId>,
     /// No block before this one has fresh symbols left.
@@ -81,7 +85,7 @@ pub(crate) struct Exchange {
 
     outbound: BTreeMap<NodeId, Outbound>,
     /// Outgoing edges with requests to answer.
-    backlogged: BTreeSet<NodeId>,
+    backlogged: Turns,
     /// Those whose next request waits for the disk.
     blocked: BTreeSet<NodeId>,
     /// Blocks of a finished copy that can no longer be read.
@@ -153,7 +157,7 @@ impl Exchange {
             shares: BTreeMap::new(),
             fallbacks: Vec::new(),
             inbound: BTreeMap::new(),
-            stirred: BTreeSet::new(),
+            stirred: Turns::default(),
             minters: BTreeSet::new(),
             fresh_from: 0,
             primed: false,
@@ -164,7 +168,7 @@ impl Exchange {
             last_inflow_report: now,
             starved: false,
             outbound: BTreeMap::new(),
-            backlogged: BTreeSet::new(),
+            backlogged: Turns::default(),
             blocked: BTreeSet::new(),
             unreadable: RangeSet::default(),
             decoding: 0,
@@ -179,7 +183,7 @@ impl Exchange {
 
     pub(crate) fn apply_plan(&mut self, shared: &mut Shared, links: &Links, plan: &Plan) {
         let bytes_per_second = |kbits: u32| f64::from(kbits) * 125.0;
-        self.tempo.quantum = plan.quantum.min(Duration::from_secs(1));
+        self.tempo.quantum = plan.quantum.min(MAX_QUANTUM);
         self.source = plan.source;
         self.source_symbols_only = plan.source_symbols_only;
         self.fallbacks.clone_from(&plan.fallbacks);
@@ -282,7 +286,7 @@ impl Exchange {
 
     /// Bytes requested and not yet received.
     pub(crate) fn outstanding_bytes(&self) -> usize {
-        self.bytes(self.inbound.values().map(Inbound::outstanding).sum())
+        self.bytes(self.ledger.outstanding)
     }
 
     /// Bytes of symbols in memory that disk work under way will free.

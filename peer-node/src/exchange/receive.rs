@@ -28,6 +28,7 @@ impl Exchange {
             edge.active = false;
             if !planned.contains_key(node) {
                 shared.downlink.set_rate(&mut edge.flow.tag, 0.0);
+                self.stirred.update(*node, &edge.flow.tag);
             }
         }
         for (&node, &rate) in planned {
@@ -46,7 +47,7 @@ impl Exchange {
         if let Some(rate) = rate {
             shared.downlink.set_rate(&mut edge.flow.tag, rate);
         }
-        self.stirred.insert(node);
+        self.stirred.insert(node, &edge.flow.tag);
         self.handle_link_up(shared, links, node);
     }
 
@@ -107,7 +108,8 @@ impl Exchange {
     }
 
     pub(super) fn stir_all(&mut self) {
-        self.stirred.extend(self.inbound.keys());
+        let with_room = self.inbound.iter().filter(|(_, edge)| edge.has_room(self.tempo));
+        with_room.for_each(|(&node, edge)| self.stirred.insert(node, &edge.flow.tag));
     }
 
     /// All that waits to go to `node`, with the lacks that have changed since it was last told.
@@ -136,7 +138,7 @@ impl Exchange {
     pub(super) fn handle_sender(&mut self, shared: &mut Shared, from: NodeId, message: Message) {
         let Some(edge) = self.inbound.get_mut(&from) else { return };
         edge.heard = shared.now;
-        self.stirred.insert(from);
+        self.stirred.insert(from, &edge.flow.tag);
         match message {
             Message::Ready if edge.phase == Phase::Subscribing => self.subscribe(shared, from),
             Message::Accepted if edge.phase == Phase::Subscribing => {
@@ -192,12 +194,11 @@ impl Exchange {
 
     fn handle_grant(&mut self, from: NodeId, run: Option<Run>, next_fresh: u32) {
         let Some(edge) = self.inbound.get_mut(&from) else { return };
-        let Some((count, at)) = edge.settle_fresh() else { return };
+        let Some((count, at)) = edge.settle_fresh(&mut self.ledger) else { return };
         self.fresh_from = self.fresh_from.max(next_fresh);
         let mut rest = run.filter(|run| self.ledger.open().contains(run.block)).map(|run| run.take(count));
         while let Some(part) = rest.and_then(|run| self.ledger.unclaimed(run)) {
-            self.ledger.claim(part, false);
-            edge.expect(Request { run: part, at, for_relay: true });
+            edge.expect(Request { run: part, at, for_relay: true }, false, &mut self.ledger);
             rest = rest.and_then(|run| run.skip(part.ids().end - run.first));
         }
     }
@@ -217,7 +218,7 @@ impl Exchange {
             edge.flow.count(now, self.tempo, run.count);
             edge.unreported += u64::from(run.count);
             edge.heard = now;
-            self.stirred.insert(from);
+            self.stirred.insert(from, &edge.flow.tag);
         }
         let kept = match self.banned.contains(&from) {
             true => 0,

@@ -32,9 +32,10 @@ impl Exchange {
         shared: &mut Shared,
         node: NodeId,
         batch: u32,
+        most: u32,
     ) -> ControlFlow<Option<Ask>> {
         let from_source = self.source == Some(node);
-        let hunger = self.hunger();
+        let hunger = self.hunger().map(|hunger| Hunger { batch: hunger.batch.min(most), ..hunger });
         let pressing = hunger.as_ref().filter(|hunger| hunger.pressing);
         if let Some(ask) = from_source.then(|| self.fresh_request(pressing, batch)).flatten() {
             return ControlFlow::Break(Some(ask));

@@ -80,13 +80,14 @@ impl Exchange {
         for (node, edge) in &mut self.outbound {
             if let Some(rate) = self.planned_out.get(node).copied().or(edge.queue.is_empty().then_some(0.0)) {
                 shared.uplink.set_rate(&mut edge.flow.tag, rate);
+                self.backlogged.update(*node, &edge.flow.tag);
             }
         }
     }
 
     pub(super) fn drop_outbound(&mut self, node: NodeId) {
         self.outbound.remove(&node);
-        self.backlogged.remove(&node);
+        self.backlogged.remove(node);
         self.blocked.remove(&node);
     }
 
@@ -112,11 +113,8 @@ impl Exchange {
 
     /// The outgoing edge whose turn comes first, among those with requests.
     pub(crate) fn next_to_serve(&self, shared: &Shared) -> Option<(f64, NodeId)> {
-        let turns = self
-            .backlogged
-            .iter()
-            .filter_map(|&node| Some((shared.uplink.turn(&self.outbound.get(&node)?.flow.tag), node)));
-        turns.min_by(|a, b| a.0.total_cmp(&b.0))
+        let node = self.backlogged.first()?;
+        Some((shared.uplink.turn(&self.outbound.get(&node)?.flow.tag), node))
     }
 
     /// Answers the next request of `node`, with about `bytes` at most. `None` if that has to wait or was refused.
@@ -127,7 +125,7 @@ impl Exchange {
         bytes: usize,
     ) -> Option<(Message, Bytes)> {
         let Some(&next) = self.outbound.get(&node).and_then(|edge| edge.queue.front()) else {
-            self.backlogged.remove(&node);
+            self.backlogged.remove(node);
             return None;
         };
         // Equal frames, so that no short one pays for a packet of its own.
@@ -136,7 +134,7 @@ impl Exchange {
         let (run, provenance, data) = match self.supply(shared, next.run.take(count)) {
             Supply::Ready(run, provenance, data) => (run, provenance, data),
             Supply::OnDisk => {
-                self.backlogged.remove(&node);
+                self.backlogged.remove(node);
                 self.blocked.insert(node);
                 self.read_ahead(shared, node);
                 return None;
@@ -153,11 +151,12 @@ impl Exchange {
             edge.queue.push_front(Queued { run, ..next });
         }
         if edge.queue.is_empty() {
-            self.backlogged.remove(&node);
+            self.backlogged.remove(node);
         }
         shared
             .uplink
             .charge(&mut edge.flow.tag, data.len() / if edge.finishing { FINISHING_WEIGHT } else { 1 });
+        self.backlogged.update(node, &edge.flow.tag);
         edge.finishing &= !edge.queue.is_empty();
         if next.offered {
             edge.flow.count(shared.now, self.tempo, run.count);
@@ -192,7 +191,13 @@ impl Exchange {
 
     /// Lets the edges that waited for the disk try again.
     pub(super) fn unblock(&mut self) {
-        self.backlogged.append(&mut self.blocked);
+        std::mem::take(&mut self.blocked).into_iter().for_each(|node| self.await_turn(node));
+    }
+
+    fn await_turn(&mut self, node: NodeId) {
+        if let Some(edge) = self.outbound.get(&node) {
+            self.backlogged.insert(node, &edge.flow.tag);
+        }
     }
 
     fn accept(&mut self, shared: &mut Shared, links: &Links, node: NodeId) {
@@ -218,7 +223,8 @@ impl Exchange {
             }
         }
         if edge.appetite(self.tempo) > 0 {
-            self.stirred.extend(&self.minters);
+            let minters = self.minters.iter().filter_map(|node| self.inbound.get_key_value(node));
+            minters.for_each(|(&node, edge)| self.stirred.insert(node, &edge.flow.tag));
         }
     }
 
@@ -232,7 +238,7 @@ impl Exchange {
             self.read_ahead(shared, node);
         }
         if !self.blocked.contains(&node) {
-            self.backlogged.insert(node);
+            self.await_turn(node);
         }
         Ok(())
     }

@@ -25,6 +25,13 @@ impl Exchange {
         let patience = (2 * self.tempo.quantum).max(Duration::from_millis(100));
         self.mail.hurry_stale(now, patience);
 
+        let incoming = self.inbound.iter_mut().map(|(node, edge)| (node, &mut edge.flow));
+        for (&node, flow) in
+            incoming.chain(self.outbound.iter_mut().map(|(node, edge)| (node, &mut edge.flow)))
+        {
+            flow.rtt = links.rtt(node).unwrap_or(flow.rtt);
+            flow.count(now, self.tempo, 0);
+        }
         for node in self.inbound.keys().copied().collect::<Vec<_>>() {
             self.watch_edge(shared, node);
             if self.untold_since(node).is_some() && self.inbound[&node].told.1 + patience <= now {
@@ -36,7 +43,6 @@ impl Exchange {
         self.close_inactive(shared);
         self.stir_all();
 
-        self.outbound.values_mut().for_each(|edge| edge.flow.count(now, self.tempo, 0));
         self.apply_rates_out(shared);
         self.unblock();
         if self.duty != Duty::Receive && self.ledger.is_crowded() {
@@ -68,7 +74,6 @@ impl Exchange {
         let now = shared.now;
         let is_late = self.is_late(now, node);
         let Some(edge) = self.inbound.get_mut(&node) else { return };
-        edge.flow.count(now, self.tempo, 0);
         edge.resting_until.take_if(|until| *until <= now);
         match edge.phase {
             Phase::Open if is_late => {
@@ -99,7 +104,7 @@ impl Exchange {
         let block = edge.oldest_request().map(|request| request.run.block);
         let mut others = self.inbound.iter().filter(|&(&other, rival)| {
             other != node
-                && rival.room(self.tempo).is_some()
+                && rival.has_room(self.tempo)
                 && block.is_some_and(|block| rival.has.contains(block))
         });
         let late = LATE.max(4 * horizon);

@@ -41,11 +41,14 @@ pub(crate) struct Ledger {
     /// The blocks whose lack has changed, by the number of their latest change.
     changes: BTreeMap<u64, u32>,
     change_count: u64,
+    /// Symbols requested and not yet received, on all edges. The edges keep it up to date.
+    pub(crate) outstanding: u32,
     held_symbols: u64,
     pieces: usize,
     resident_bytes: usize,
     unsaved_bytes: usize,
-    unsaved_blocks: BTreeSet<u32>,
+    /// The blocks with unsaved pieces, and whether they had some when [`Self::age_unsaved`] was last called.
+    unsaved_blocks: BTreeMap<u32, bool>,
     /// Blocks with pieces that are both in memory and on disk, oldest first.
     evictable: VecDeque<u32>,
 }
@@ -81,11 +84,12 @@ impl Ledger {
             decodable: BTreeSet::new(),
             changes: BTreeMap::new(),
             change_count: 0,
+            outstanding: 0,
             held_symbols: 0,
             pieces: 0,
             resident_bytes: 0,
             unsaved_bytes: 0,
-            unsaved_blocks: BTreeSet::new(),
+            unsaved_blocks: BTreeMap::new(),
             evictable: VecDeque::new(),
         }
     }
@@ -323,7 +327,7 @@ impl Ledger {
         self.resident_bytes += piece.resident();
         if piece.slot.is_none() {
             self.unsaved_bytes += piece.resident();
-            self.unsaved_blocks.insert(run.block);
+            self.unsaved_blocks.entry(run.block).or_default();
         }
         let partial = self.entry(run.block);
         partial.held.insert(run.ids());

@@ -21,13 +21,17 @@ impl Ledger {
         self.unsaved_bytes
     }
 
-    /// Gives slots to the unsaved pieces of blocks that are not about to be decoded, and hands them out to be
-    /// written. A block is about to be if all of it is requested, unless `all` are to be saved.
+    /// Makes the blocks that now have unsaved pieces count as old.
+    pub(crate) fn age_unsaved(&mut self) {
+        self.unsaved_blocks.values_mut().for_each(|old| *old = true);
+    }
+
+    /// Gives slots to the unsaved pieces of old blocks, or of `all`, and hands them out to be written.
     pub(crate) fn start_save(&mut self, all: bool) -> Vec<(SavedRun, Bytes)> {
         let mut batch = Vec::new();
-        self.unsaved_blocks.retain(|&block| {
+        self.unsaved_blocks.retain(|&block, &mut old| {
             let Some(partial) = self.partial.get_mut(&block) else { return false };
-            if partial.busy || self.decodable.contains(&block) || !(all || self.open.contains(block)) {
+            if !(old || all) || partial.busy || self.decodable.contains(&block) {
                 return true;
             }
             for piece in partial.pieces.iter_mut().filter(|piece| piece.slot.is_none()) {

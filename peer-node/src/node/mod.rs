@@ -15,22 +15,19 @@ use ratecast_source_node::{Blocks, Minter};
 use ratecast_transport::rate::{Direction, FairClock, Pacer};
 
 use self::reporter::Reporter;
+pub use self::timing::Load;
 use crate::{
     Disk, Done, Event, Output,
     exchange::Violation,
     job::{Outcome, Owner},
-    links::Links,
+    links::{Links, Need},
     output::Shared,
     transfer::Transfer,
 };
 
 mod reporter;
 mod schedule;
-
-/// How often timeouts are checked and queues are measured while data moves.
-const TICK: Duration = Duration::from_millis(50);
-/// The same while there is only an idle link or transfer to look after.
-const IDLE_TICK: Duration = Duration::from_secs(2);
+mod timing;
 
 /// A source or a peer.
 pub struct Node {
@@ -48,7 +45,7 @@ pub struct Node {
     jobs: BTreeMap<u64, u32>,
     /// Whether the links that are needed may have changed.
     links_stale: bool,
-    starved: bool,
+    load: Load,
     last_tick: Instant,
     /// When a bucket that is holding something back will have tokens again.
     bucket_due: Option<Instant>,
@@ -83,7 +80,7 @@ impl Node {
             serial: 0,
             jobs: BTreeMap::new(),
             links_stale: false,
-            starved: false,
+            load: Load::default(),
             last_tick: now,
             bucket_due: None,
         };
@@ -147,6 +144,11 @@ impl Node {
         for exchange in self.transfers.values_mut().filter_map(|transfer| transfer.exchange.as_mut()) {
             exchange.handle_link_up(&mut self.shared, &self.links, node);
         }
+    }
+
+    /// Takes a better measure of a link's round-trip time. That of its handshake is often far too long.
+    pub fn handle_rtt(&mut self, node: NodeId, rtt: Duration) {
+        self.links.set_rtt(node, rtt);
     }
 
     /// The link to `node` has closed.
@@ -218,20 +220,17 @@ impl Node {
         }
     }
 
-    /// Takes the totals of bytes sent and received on the wire, which is what the caps apply to.
-    pub fn handle_wire(&mut self, now: Instant, sent: u64, received: u64) {
+    /// Takes the totals of bytes sent and received on the wire, which is what the caps apply to, and of those sent
+    /// that have turned out to be lost.
+    pub fn handle_wire(&mut self, now: Instant, sent: u64, received: u64, lost: u64) {
         self.up.on_wire(now, sent);
+        self.up.on_loss(lost);
         self.down.on_wire(now, received);
     }
 
-    /// Takes the count of bytes sent that have turned out to be lost.
-    pub fn handle_lost(&mut self, total: u64) {
-        self.up.on_loss(total);
-    }
-
-    /// Says whether the node is short of processor time. While it is, it draws no conclusions from delays.
-    pub fn handle_starved(&mut self, starved: bool) {
-        self.starved = starved;
+    /// Says how busy the node's machine is.
+    pub fn handle_load(&mut self, load: Load) {
+        self.load = load;
     }
 
     /// Decides what to do about the inputs so far and the time that has passed.
@@ -304,39 +303,10 @@ impl Node {
         self.transfers.insert(id, transfer);
     }
 
-    fn next_tick(&self) -> Option<Instant> {
-        match self.transfers.values().any(Transfer::is_active) {
-            true => Some(self.last_tick + TICK),
-            false => {
-                (!self.links.is_idle() || self.reporter.shows_traffic()).then_some(self.last_tick + IDLE_TICK)
-            }
-        }
-    }
-
-    fn tick(&mut self) {
-        let now = self.shared.now;
-        self.last_tick = now;
-        self.links_stale = true;
-        self.transfers.values_mut().for_each(|transfer| transfer.tick(&mut self.shared, &self.links));
-
-        self.shared.minter.expire(now);
-
-        let queues = self.links.measure_queues(now, self.down.is_full(), self.starved);
-        let exchanges = || self.transfers.values().filter_map(|transfer| transfer.exchange.as_ref());
-        self.up.sample(now, queues.uplink, exchanges().map(|e| e.edge_counts().0).sum::<usize>() > 1);
-        self.down.sample(now, queues.downlink, exchanges().map(|e| e.edge_counts().1).sum::<usize>() > 1);
-        self.down.expect_at_most(exchanges().map(|exchange| exchange.outstanding_bytes()).sum());
-    }
-
-    /// Of two peers, the one with the lower id dials first. Peers dial the source.
     fn reconcile_links(&mut self) {
-        let mut wanted = BTreeMap::<NodeId, bool>::new();
-        for transfer in self.transfers.values() {
-            let source = transfer.plan().source;
-            for (node, only_here) in transfer.neighbours().filter(|&(node, _)| node != self.id) {
-                let first = only_here || source == Some(node) || (self.id < node && source != Some(self.id));
-                *wanted.entry(node).or_default() |= first;
-            }
+        let mut wanted = BTreeMap::<NodeId, Need>::new();
+        for (node, need) in self.transfers.values().flat_map(|transfer| transfer.neighbours(self.id)) {
+            wanted.entry(node).and_modify(|other| *other = other.and(need)).or_insert(need);
         }
         self.links.reconcile(&mut self.shared, &wanted, !self.transfers.is_empty());
     }

@@ -10,7 +10,7 @@ use crate::exchange::Exchange;
 
 /// The most bytes of symbols that are requested or wait for the disk. A slow disk slows requests through this.
 const RECEIVE_BUDGET: usize = 24 << 20;
-/// A frame takes at most this long on a paced uplink, so that control messages never wait much behind it.
+/// A frame takes at most this long on a paced uplink, or one nap, so that control messages never wait much behind it.
 const FRAME_TIME: Duration = Duration::from_millis(12);
 /// A part of a manifest takes at most this long on a paced downlink.
 const PART_TIME: Duration = Duration::from_millis(50);
@@ -32,7 +32,7 @@ impl Node {
     /// Sends while the uplink has tokens. Returns when it will have more, if anything is waiting for that.
     fn serve(&mut self) -> Option<Instant> {
         let now = self.shared.now;
-        let most = bytes_in(FRAME_TIME, self.up.limit());
+        let most = bytes_in(FRAME_TIME.max(self.tolerance()), self.up.limit());
         loop {
             let owing = self.transfers.values_mut().find(|transfer| transfer.owes_manifest());
             if let Some(transfer) = owing {
@@ -72,24 +72,22 @@ impl Node {
                     .charge(transfer.ask_for_manifest(&mut self.shared, &mut self.links, most).unwrap_or(0));
             }
         }
-        let mut committed = None;
         loop {
-            let exchanges = self.transfers.values().filter_map(|transfer| transfer.exchange.as_ref());
-            let committed = committed.get_or_insert_with(|| {
-                exchanges.map(|e| e.outstanding_bytes() + e.pending_bytes()).sum::<usize>()
-            });
+            let exchanges = || self.transfers.values().filter_map(|transfer| transfer.exchange.as_ref());
+            let owed: usize = exchanges().map(Exchange::outstanding_bytes).sum();
+            let committed = owed + exchanges().map(Exchange::pending_bytes).sum::<usize>();
             let exchanges = self
                 .transfers
                 .iter_mut()
                 .filter_map(|(&id, transfer)| Some((id, transfer.exchange.as_mut()?)));
             let (_, exchange, node) = first_turn(exchanges, |exchange| exchange.next_to_ask(&self.shared))?;
-            let ready = self.down.ready_at(now).filter(|_| *committed < RECEIVE_BUDGET)?;
+            let ready = self.down.ready_at(now).filter(|_| committed < RECEIVE_BUDGET)?;
+            let ready = ready.max(self.down.room_at(now, owed)?);
             if ready > now {
                 return Some(ready);
             }
-            let bytes = exchange.ask(&mut self.shared, node);
+            let bytes = exchange.ask(&mut self.shared, node, self.down.room(now, owed));
             self.down.charge(bytes);
-            *committed += bytes;
         }
     }
 }

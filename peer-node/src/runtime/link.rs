@@ -3,21 +3,17 @@
 use std::{
     collections::BTreeMap,
     net::SocketAddr,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering},
-    },
     time::{Duration, Instant},
 };
 
 use ratecast_proto::{
     NodeId,
     control::Voucher,
-    link::{Frame, Greeting, Message},
+    link::{Frame, Greeting},
 };
 use ratecast_transport::{
     PublicKey,
-    quic::{Channel, ChannelError, Connection, Endpoint, Incoming, Liveness, OffloadWatch},
+    quic::{Channel, ChannelError, Connection, Endpoint, Incoming, Liveness, OffloadWatch, Reader, Writer},
 };
 use tokio::{sync::mpsc, task::JoinSet};
 
@@ -29,6 +25,8 @@ const MAX_QUEUED: usize = 16 << 20;
 const MAX_LINKS: usize = 2048;
 /// Two connections that open within this long of each other come from both sides dialling at once.
 const CROSSED: Duration = Duration::from_secs(2);
+/// A round trip this short adds little to any edge's horizon.
+const SHORT_RTT: Duration = Duration::from_millis(4);
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A connection whose other side the coordinator has vouched for.
@@ -56,9 +54,8 @@ struct Link {
     incarnation: u64,
     dialled_by_lower: bool,
     opened: Instant,
-    queue: mpsc::UnboundedSender<Frame>,
-    /// What bounds the queue.
-    queued_bytes: Arc<AtomicUsize>,
+    rtt: Duration,
+    writer: Writer,
 }
 
 impl LinkTable {
@@ -155,17 +152,16 @@ impl LinkTable {
         }
         self.close(node, None);
         self.serial += 1;
-        let (queue, queued) = mpsc::unbounded_channel();
-        let queued_bytes = Arc::new(AtomicUsize::new(0));
-        tasks.spawn(carry(opened.channel, self.serial, queued, queued_bytes.clone(), self.inputs.clone()));
+        let Channel { reader, writer, .. } = opened.channel;
+        tasks.spawn(listen(connection.clone(), reader, self.serial, self.inputs.clone()));
         let link = Link {
             serial: self.serial,
             connection,
             incarnation: opened.incarnation,
             dialled_by_lower,
             opened: now,
-            queue,
-            queued_bytes,
+            rtt,
+            writer,
         };
         self.links.insert(node, link);
         Some((node, rtt))
@@ -173,11 +169,12 @@ impl LinkTable {
 
     pub(super) fn send(&self, node: NodeId, frame: Frame) {
         let Some(link) = self.links.get(&node) else { return };
-        if link.queued_bytes.fetch_add(footprint(&frame), Ordering::Relaxed) > MAX_QUEUED {
-            return link.connection.refuse("it requests more than it reads");
-        }
         // If the link has just ended, word of that is on its way.
-        let _ = link.queue.send(frame);
+        match link.writer.queue_frame(frame) {
+            Ok(waiting) if waiting > MAX_QUEUED => link.connection.refuse("it requests more than it reads"),
+            Ok(_) => {}
+            Err(error) => link.connection.close_for(&error),
+        }
     }
 
     pub(super) fn close(&mut self, node: NodeId, reason: Option<&str>) {
@@ -186,6 +183,14 @@ impl LinkTable {
             (Some(link), None) => link.connection.close(),
             (None, _) => {}
         }
+    }
+
+    /// The round-trip times that have fallen enough to matter.
+    pub(super) fn fallen_rtts(&mut self) -> impl Iterator<Item = (NodeId, Duration)> {
+        self.links.iter_mut().filter(|(_, link)| link.rtt > SHORT_RTT).filter_map(|(&node, link)| {
+            let before = std::mem::replace(&mut link.rtt, link.connection.rtt());
+            (link.rtt < before).then_some((node, link.rtt))
+        })
     }
 
     pub(super) fn watch_offload(&mut self, now: Instant) {
@@ -222,41 +227,20 @@ fn vet(
     Some(Box::new(Opened { channel, incarnation: theirs.incarnation, dialled_here }))
 }
 
-async fn carry(
-    channel: Channel,
-    serial: u64,
-    mut queued: mpsc::UnboundedReceiver<Frame>,
-    queued_bytes: Arc<AtomicUsize>,
-    inputs: mpsc::Sender<Input>,
-) {
-    let Channel { connection, mut reader, mut writer } = channel;
+async fn listen(connection: Connection, mut reader: Reader, serial: u64, inputs: mpsc::Sender<Input>) {
     let node = connection.remote_key().id();
-    let read = async {
-        loop {
-            let frame = reader.read_frame().await?;
-            inputs
-                .send(Input::Frame(node, serial, Instant::now(), frame))
-                .await
-                .map_err(|_| ChannelError::Closed)?;
+    let error = loop {
+        let frame = match reader.read_frame().await {
+            Ok(frame) => frame,
+            Err(error) => break error,
+        };
+        if inputs.send(Input::Frame(node, serial, Instant::now(), frame)).await.is_err() {
+            break ChannelError::Closed;
         }
     };
-    let write = async {
-        while let Some(frame) = queued.recv().await {
-            let bytes = footprint(&frame);
-            writer.write_frame(frame).await?;
-            queued_bytes.fetch_sub(bytes, Ordering::Relaxed);
-        }
-        Ok(())
-    };
-    let ended: Result<(), ChannelError> = tokio::select! { ended = read => ended, ended = write => ended };
-    let error = ended.err().unwrap_or(ChannelError::Closed);
     warn_if_at_fault(connection.remote_address(), &error);
     connection.close_for(&error);
     let _ = inputs.send(Input::LinkClosed(node, serial)).await;
-}
-
-fn footprint(frame: &Frame) -> usize {
-    size_of::<Frame>() + frame.messages.len() * size_of::<Message>() + frame.payload.len()
 }
 
 fn warn_if_at_fault(address: SocketAddr, error: &ChannelError) {

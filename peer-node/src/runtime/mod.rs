@@ -24,7 +24,7 @@ use ratecast_store::{OutputDir, Source};
 use ratecast_transport::{
     Identity, JoinError, Ticket,
     address::Address,
-    quic::{Endpoint, EndpointOptions, Liveness, WireCounter},
+    quic::{Endpoint, EndpointOptions, Liveness, WireCounter, tolerate_delay},
     random, sleep_until,
 };
 use tokio::{sync::mpsc, task::JoinSet};
@@ -38,6 +38,7 @@ use crate::{Disk, Done, Event, Node, Output};
 
 /// Inputs that may wait for the state machine. Readers stop when it is full, and QUIC's flow control does the rest.
 const INPUT_QUEUE: usize = 64;
+const MEASURE_INTERVAL: Duration = Duration::from_millis(100);
 /// How often abandoned partial data is looked for.
 const SWEEP_INTERVAL: Duration = Duration::from_secs(3600);
 
@@ -115,6 +116,7 @@ pub struct Running {
     tasks: JoinSet<()>,
     next_sweep: Option<Instant>,
     starvation: Starvation,
+    measured: Instant,
 }
 
 enum Input {
@@ -179,6 +181,7 @@ impl Running {
             inputs,
             notices: Default::default(),
             starvation: Starvation::new(Instant::now()),
+            measured: Instant::now(),
             tasks,
         })
     }
@@ -207,13 +210,12 @@ impl Running {
     pub async fn next(&mut self) -> Notice {
         loop {
             let now = Instant::now();
-            self.node.handle_wire(now, self.counter.sent(), self.counter.received());
-            self.node.handle_lost(self.counter.lost());
-            self.node.handle_starved(self.starvation.is_starved(now));
+            self.node.handle_wire(now, self.counter.sent(), self.counter.received(), self.counter.lost());
+            self.measure(now);
             self.node.advance(now);
             self.perform_outputs();
+            tolerate_delay(self.node.tolerance());
             self.sweep(now);
-            self.links.watch_offload(now);
             if let Some(notice) = self.notices.pop_front() {
                 return notice;
             }
@@ -288,6 +290,17 @@ impl Running {
                 self.notices.push_back(Notice::Hooked(transfer, result));
             }
         }
+    }
+
+    /// Tells the node what changes slowly and takes time to find out.
+    fn measure(&mut self, now: Instant) {
+        if now < self.measured + MEASURE_INTERVAL {
+            return;
+        }
+        self.measured = now;
+        self.node.handle_load(self.starvation.measure(now));
+        self.links.fallen_rtts().for_each(|(node, rtt)| self.node.handle_rtt(node, rtt));
+        self.links.watch_offload(now);
     }
 
     fn perform_outputs(&mut self) {

@@ -23,8 +23,8 @@ fn in_words<T>(result: Result<T, StoreError>) -> Result<T, String> {
 }
 
 impl Blocks for Scanned {
-    fn read_block(&self, block: u32) -> Result<Vec<u8>, String> {
-        in_words(self.0.read_block(block))
+    fn read_block(&self, block: u32, buffer: Vec<u8>) -> Result<Vec<u8>, String> {
+        in_words(self.0.read_block(block, buffer))
     }
 }
 
@@ -47,8 +47,8 @@ impl Disk for Folder {
 }
 
 impl Blocks for Staged {
-    fn read_block(&self, block: u32) -> Result<Vec<u8>, String> {
-        in_words(self.0.read_block(block))
+    fn read_block(&self, block: u32, buffer: Vec<u8>) -> Result<Vec<u8>, String> {
+        in_words(self.0.read_block(block, buffer))
     }
 }
 

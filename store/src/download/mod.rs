@@ -121,11 +121,10 @@ impl Download {
         self.store_block(self.receiving(*phase)?, block, data)
     }
 
-    /// Reads `block` and checks its hash. The result has room to be padded to a whole symbol.
+    /// Reads `block` into the empty `data`, and checks its hash. The result has room to be padded to a whole symbol.
     ///
     /// Before publishing, [`StoreError::Damaged`] is mended by forgetting the block and writing it again.
-    pub fn read_block(&self, block: u32) -> Result<Vec<u8>, StoreError> {
-        let mut data = Vec::new();
+    pub fn read_block(&self, block: u32, mut data: Vec<u8>) -> Result<Vec<u8>, StoreError> {
         if self.tree.read_block(&self.manifest, block, &mut data)? {
             Ok(data)
         } else {

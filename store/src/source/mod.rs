@@ -68,11 +68,10 @@ impl Source {
         &self.skipped
     }
 
-    /// Reads `block` and checks its hash. The result has room to be padded to a whole symbol.
-    pub fn read_block(&self, block: u32) -> Result<Vec<u8>, StoreError> {
+    /// Reads `block` into the empty `data`, and checks its hash. The result has room to be padded to a whole symbol.
+    pub fn read_block(&self, block: u32, mut data: Vec<u8>) -> Result<Vec<u8>, StoreError> {
         let listing = self.manifest.listing();
         let tree = self.location.open(listing)?;
-        let mut data = Vec::new();
         if tree.read_block(&self.manifest, block, &mut data)? {
             return Ok(data);
         }

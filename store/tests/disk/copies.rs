@@ -126,7 +126,7 @@ fn small_files_share_blocks_that_threads_write_at_once() {
     });
     assert!(!scratch.path("out/many").exists());
     assert_eq!(snapshot(&download.publish().unwrap()), snapshot(&scratch.path("many")));
-    assert_eq!(download.read_block(3).unwrap(), source.read_block(3).unwrap());
+    assert_eq!(download.read_block(3, Vec::new()).unwrap(), source.read_block(3, Vec::new()).unwrap());
 }
 
 #[test]
@@ -161,7 +161,7 @@ fn links_in_a_manifest_or_planted_in_partial_data_are_never_written_through() {
 
     let (download, resumed) = scratch.begin(&source, OVERWRITE);
     std::os::unix::fs::symlink(&victim, staged.join("a")).unwrap();
-    assert!(download.write_block(0, &source.read_block(0).unwrap()).is_err());
+    assert!(download.write_block(0, &source.read_block(0, Vec::new()).unwrap()).is_err());
     fs::remove_file(staged.join("a")).unwrap();
     fill(&source, &download, &resumed);
     assert_eq!(snapshot(&download.publish().unwrap()), snapshot(&scratch.path("tree")));

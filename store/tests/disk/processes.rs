@@ -131,7 +131,7 @@ fn a_program_can_run_while_its_download_still_serves() {
         Command::new(&tool).status().inspect_err(|_| thread::sleep(Duration::from_millis(20))).ok()
     });
     assert_eq!(status.and_then(|status| status.code()), Some(7));
-    assert_eq!(download.read_block(0).unwrap(), source.read_block(0).unwrap());
+    assert_eq!(download.read_block(0, Vec::new()).unwrap(), source.read_block(0, Vec::new()).unwrap());
 }
 
 #[test]
@@ -159,7 +159,7 @@ fn a_disk_that_fills_up_fails_with_the_cause_and_a_retry_keeps_what_was_verified
     let (download, _) = begin().unwrap();
     write_blocks(&source, &download, [0, 1]);
     fs::write(disk.join("filler"), noise(1, 4 * BLOCK)).unwrap_err();
-    let error = download.write_block(2, &source.read_block(2).unwrap()).unwrap_err();
+    let error = download.write_block(2, &source.read_block(2, Vec::new()).unwrap()).unwrap_err();
     assert!(error.to_string().contains("No space left on device"), "{error}");
     assert!(matches!(begin(), Err(StoreError::NoSpace { .. })));
 

@@ -50,7 +50,7 @@ fn damage_done_while_down_is_found() {
     let staged = scratch.partials()[0].join("data");
     corrupt(&staged.join("big"), BLOCK);
     corrupt(&staged.join("big"), 2 * BLOCK + 10 * SYMBOL - 1600);
-    assert!(matches!(download.read_block(1), Err(StoreError::Damaged { .. })));
+    assert!(matches!(download.read_block(1, Vec::new()), Err(StoreError::Damaged { .. })));
     drop(download);
     fs::write(staged.join("locked/run"), noise(1, 9999)).unwrap();
     fs::create_dir_all(staged.join("stray/folder")).unwrap();
@@ -69,7 +69,7 @@ fn calls_that_do_not_fit_are_errors() {
     let results = [
         download.write_block(0, b"short"),
         download.write_block(1, b""),
-        download.read_block(u32::MAX).map(drop),
+        download.read_block(u32::MAX, Vec::new()).map(drop),
         download.forget_block(1),
         download.save_runs(&[run(0, 1, 2)]),
         download.save_runs(&[(fitting, symbol.slice(1..))]),

@@ -104,7 +104,7 @@ fn progress_rises_to_the_total_and_can_abort() {
 #[test]
 fn a_block_has_room_for_its_padding() {
     let scratch = Scratch::new();
-    let block = scan(&scratch.write("file", "abc")).read_block(0).unwrap();
+    let block = scan(&scratch.write("file", "abc")).read_block(0, Vec::new()).unwrap();
     assert!(block == b"abc" && block.capacity() >= SYMBOL);
 }
 
@@ -123,7 +123,7 @@ fn a_changed_source_is_reported_with_the_path() {
         fs::File::open(&changed).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
         let source = scan(&scratch.path(root));
         change(&changed);
-        let error = source.read_block(0).unwrap_err();
+        let error = source.read_block(0, Vec::new()).unwrap_err();
         assert!(matches!(&error, StoreError::SourceChanged { path } if *path == changed), "{error}");
         assert!(error.to_string().starts_with("source changed"));
     }

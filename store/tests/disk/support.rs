@@ -116,7 +116,7 @@ pub(crate) fn scan(path: &Path) -> Source {
 
 pub(crate) fn write_blocks(source: &Source, download: &Download, blocks: impl IntoIterator<Item = u32>) {
     for block in blocks {
-        let data = source.read_block(block).expect("the source is unchanged");
+        let data = source.read_block(block, Vec::new()).expect("the source is unchanged");
         download.write_block(block, &data).expect("the block is written");
     }
 }

@@ -16,7 +16,7 @@ fn an_identical_target_is_done_without_being_rewritten() {
     for options in [PLAIN, OVERWRITE] {
         let (download, resumed) = scratch.begin(&source, options);
         assert_eq!((resumed.published, resumed.blocks), (true, vec![0, 1]));
-        assert_eq!(download.read_block(1).unwrap(), source.read_block(1).unwrap());
+        assert_eq!(download.read_block(1, Vec::new()).unwrap(), source.read_block(1, Vec::new()).unwrap());
         assert_eq!(download.publish().unwrap(), target);
         download.discard().unwrap();
     }
@@ -94,7 +94,7 @@ fn a_helper_ignores_the_target_and_never_publishes() {
     let target = scratch.write("out/tree", "mine");
     let (download, resumed) = scratch.begin(&source, HELPER);
     fill(&source, &download, &resumed);
-    assert_eq!(download.read_block(2).unwrap(), source.read_block(2).unwrap());
+    assert_eq!(download.read_block(2, Vec::new()).unwrap(), source.read_block(2, Vec::new()).unwrap());
     assert!(matches!(download.publish(), Err(StoreError::Misuse { .. })));
     download.discard().unwrap();
     assert!(fs::read(target).unwrap() == b"mine" && scratch.partials().is_empty());

@@ -4,10 +4,10 @@
 //! 4-byte length and its encoding. A link frame is a 2-byte length of its encoding, a 3-byte length of its
 //! payload, and then those two.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use quinn::{ConnectionError, ReadError, ReadExactError, VarInt, WriteError};
+use quinn::{ConnectionError, VarInt};
 use ratecast_proto::{
     codec,
     control::PROTOCOL_VERSION,
@@ -16,7 +16,8 @@ use ratecast_proto::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{PublicKey, address};
+use super::connection::Stream;
+use crate::PublicKey;
 
 /// The close code that comes with a reason, and that trying again will not cure.
 pub(super) const REFUSED: VarInt = VarInt::from_u32(1);
@@ -49,7 +50,7 @@ pub enum ChannelError {
     Lost(String),
 }
 
-/// An open connection with its stream.
+/// An open connection with its stream. It closes once all three parts are dropped.
 #[derive(Debug)]
 pub struct Channel {
     /// The connection.
@@ -63,25 +64,26 @@ pub struct Channel {
 /// A handle on a connection.
 #[derive(Debug, Clone)]
 pub struct Connection {
-    inner: quinn::Connection,
+    stream: Arc<Stream>,
     key: PublicKey,
 }
 
 /// Reads frames. A read that is dropped half-way loses its bytes.
 #[derive(Debug)]
-pub struct Reader(quinn::RecvStream);
+pub struct Reader(Arc<Stream>);
 
 /// Writes frames.
 #[derive(Debug)]
-pub struct Writer(quinn::SendStream);
+pub struct Writer(Arc<Stream>);
 
 impl Channel {
-    pub(super) fn new(
-        inner: quinn::Connection,
-        key: PublicKey,
-        streams: (quinn::SendStream, quinn::RecvStream),
-    ) -> Self {
-        Self { connection: Connection { inner, key }, writer: Writer(streams.0), reader: Reader(streams.1) }
+    pub(super) fn new(stream: Stream, key: PublicKey) -> Self {
+        let stream = Arc::new(stream);
+        Self {
+            reader: Reader(stream.clone()),
+            writer: Writer(stream.clone()),
+            connection: Connection { stream, key },
+        }
     }
 
     /// Sends the protocol version and this side's first message.
@@ -92,9 +94,7 @@ impl Channel {
 
     /// Reads the other side's version and first message. If they are wrong, it is told why.
     pub async fn read_opening<T: DeserializeOwned>(&mut self) -> Result<T, ChannelError> {
-        let mut version = [0; 2];
-        self.reader.0.read_exact(&mut version).await?;
-        let opening = match u16::from_le_bytes(version) {
+        let opening = match u16::from_le_bytes(self.reader.read_array().await?) {
             PROTOCOL_VERSION => self.reader.read(MAX_OPENING_LEN).await,
             other => Err(ChannelError::Version(other)),
         };
@@ -110,28 +110,28 @@ impl Connection {
 
     /// Where the other side is.
     pub fn remote_address(&self) -> SocketAddr {
-        address::canonical(self.inner.remote_address())
+        self.stream.remote_address()
     }
 
-    /// The present round-trip time.
+    /// The least round-trip time so far: that of the path, without queues and busy processors.
     pub fn rtt(&self) -> Duration {
-        self.inner.rtt()
+        self.stream.inspect(|quic| quic.min_rtt())
     }
 
     /// Packets sent so far, and how many of them were lost.
     pub fn losses(&self) -> (u64, u64) {
-        let path = self.inner.stats().path;
+        let path = self.stream.inspect(|quic| quic.stats().path);
         (path.sent_packets, path.lost_packets)
     }
 
     /// Closes it, with a reason that the other side shows to its user.
     pub fn refuse(&self, reason: &str) {
-        self.inner.close(REFUSED, reason.as_bytes());
+        self.stream.close(REFUSED, reason.as_bytes());
     }
 
     /// Closes it. What has not been sent yet is dropped.
     pub fn close(&self) {
-        self.inner.close(VarInt::from_u32(0), b"");
+        self.stream.close(VarInt::from_u32(0), b"");
     }
 
     /// Closes it after `error`, and tells the other side if the fault was theirs.
@@ -146,29 +146,32 @@ impl Connection {
 impl Reader {
     /// Reads a control message of at most `limit` bytes.
     pub async fn read<T: DeserializeOwned>(&mut self, limit: usize) -> Result<T, ChannelError> {
-        let mut prefix = [0; 4];
-        self.0.read_exact(&mut prefix).await?;
-        let len = within(u32::from_le_bytes(prefix) as usize, limit)?;
+        let len = within(u32::from_le_bytes(self.read_array().await?) as usize, limit)?;
         codec::decode(&self.read_bytes(len).await?)
             .map_err(|error| ChannelError::Malformed(error.to_string()))
     }
 
     /// Reads a link frame.
     pub async fn read_frame(&mut self) -> Result<Frame, ChannelError> {
-        let mut prefix = [0; LINK_PREFIX_LEN];
-        self.0.read_exact(&mut prefix).await?;
-        let (head_len, payload_len) = link_lengths(prefix)?;
+        let (head_len, payload_len) = link_lengths(self.read_array().await?)?;
         link_frame(self.read_bytes(head_len + payload_len).await?.into(), head_len)
     }
 
     /// Copies out of QUIC's buffers, so that a symbol that is kept does not keep a batch of datagrams alive.
     async fn read_bytes(&mut self, len: usize) -> Result<Vec<u8>, ChannelError> {
         let mut bytes = Vec::with_capacity(len);
-        while bytes.len() < len {
-            let chunk = self.0.read_chunk(len - bytes.len(), true).await?.ok_or(ChannelError::Closed)?;
-            bytes.extend_from_slice(&chunk.bytes);
-        }
+        self.0.read(len, |chunk| bytes.extend_from_slice(chunk)).await?;
         Ok(bytes)
+    }
+
+    async fn read_array<const N: usize>(&mut self) -> Result<[u8; N], ChannelError> {
+        let (mut array, mut filled) = ([0; N], 0);
+        let take = |chunk: &[u8]| {
+            array[filled..][..chunk.len()].copy_from_slice(chunk);
+            filled += chunk.len();
+        };
+        self.0.read(N, take).await?;
+        Ok(array)
     }
 }
 
@@ -179,27 +182,29 @@ impl Writer {
         self.write_raw(&[&(body.len() as u32).to_le_bytes()[..], &body].concat()).await
     }
 
-    /// Writes a link frame, without copying its payload.
-    pub async fn write_frame(&mut self, frame: Frame) -> Result<(), ChannelError> {
-        let mut head = vec![0; LINK_PREFIX_LEN];
+    /// Queues a link frame without copying its payload, and returns how many bytes now wait for the other side to
+    /// read earlier ones.
+    pub fn queue_frame(&self, frame: Frame) -> Result<usize, ChannelError> {
+        let mut head = Vec::with_capacity(128);
+        head.resize(LINK_PREFIX_LEN, 0);
         codec::encode_into(&frame, &mut head);
         let head_len = within(head.len() - LINK_PREFIX_LEN, MAX_MESSAGES_LEN - 1)?;
         head[..2].copy_from_slice(&head_len.to_le_bytes()[..2]);
         head[2..LINK_PREFIX_LEN]
             .copy_from_slice(&within(frame.payload.len(), MAX_PAYLOAD)?.to_le_bytes()[..3]);
-        Ok(self.0.write_all_chunks(&mut [head.into(), frame.payload]).await?)
+        self.0.queue([head.into(), frame.payload])
     }
 
     /// Writes bytes as they are.
     pub async fn write_raw(&mut self, bytes: &[u8]) -> Result<(), ChannelError> {
-        Ok(self.0.write_all(bytes).await?)
+        self.0.queue([Bytes::copy_from_slice(bytes)])?;
+        self.0.flush().await
     }
 
     /// Ends the stream, and waits until the other side has received all of it.
-    pub async fn finish(mut self) {
-        if self.0.finish().is_ok() {
-            let _ = self.0.stopped().await;
-        }
+    pub async fn finish(self) {
+        // The connection may have ended first, and then there is nothing to wait for.
+        let _ = self.0.finish().await;
     }
 }
 
@@ -238,33 +243,6 @@ impl From<ConnectionError> for ChannelError {
             ConnectionError::ApplicationClosed(_) | ConnectionError::LocallyClosed => Self::Closed,
             ConnectionError::TimedOut => Self::Silent,
             other => Self::Lost(printable(other.to_string())),
-        }
-    }
-}
-
-impl From<ReadError> for ChannelError {
-    fn from(error: ReadError) -> Self {
-        match error {
-            ReadError::ConnectionLost(error) => error.into(),
-            other => Self::Lost(other.to_string()),
-        }
-    }
-}
-
-impl From<ReadExactError> for ChannelError {
-    fn from(error: ReadExactError) -> Self {
-        match error {
-            ReadExactError::FinishedEarly(_) => Self::Closed,
-            ReadExactError::ReadError(error) => error.into(),
-        }
-    }
-}
-
-impl From<WriteError> for ChannelError {
-    fn from(error: WriteError) -> Self {
-        match error {
-            WriteError::ConnectionLost(error) => error.into(),
-            other => Self::Lost(other.to_string()),
         }
     }
 }

@@ -1,18 +1,26 @@
 //! QUIC connections between keys. Every connection is mutual TLS 1.3 and carries one stream of frames.
 
-mod batch;
 mod channel;
 mod congestion;
+mod connection;
+mod driver;
 mod endpoint;
 mod moderation;
 mod offload;
 mod path;
 mod socket;
+mod table;
 mod tls;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use channel::{Channel, ChannelError, Connection, Reader, Writer, decode_link_frame};
 pub use endpoint::{DialError, Endpoint, EndpointOptions, Incoming};
-pub use moderation::runtime;
+pub use moderation::{runtime, tolerate_delay};
 pub use offload::OffloadWatch;
 pub use path::Liveness;
 pub use socket::WireCounter;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

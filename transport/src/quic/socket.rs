@@ -3,7 +3,6 @@
 use std::{
     io::{self, IoSliceMut},
     net::{Ipv4Addr, SocketAddr},
-    pin::Pin,
     sync::{
         Arc, Once,
         atomic::{AtomicBool, AtomicU64, Ordering},
@@ -11,16 +10,15 @@ use std::{
     task::{Context, Poll, ready},
 };
 
-use quinn::{
-    AsyncUdpSocket, Runtime, UdpPoller,
-    udp::{RecvMeta, Transmit},
-};
-use socket2::{Domain, Socket, Type};
-
-use super::batch::Batcher;
+use quinn::udp::{self, EcnCodepoint, RecvMeta, UdpSocketState};
+use quinn_proto::Transmit;
+use socket2::{Domain, Type};
+use tokio::{io::Interest, net::UdpSocket};
 
 /// Holds about 30 ms at 1 Gbit/s, so that a busy processor does not become packet loss.
 const BUFFER_LEN: usize = 4 << 20;
+/// The most that the kernel takes in one send. A send costs about the same whatever its size.
+const MAX_SEND_LEN: usize = 65_000;
 
 /// Bytes sent and received, with their Ethernet, IP and UDP headers. Sockets under one cap share one.
 #[derive(Debug, Default)]
@@ -57,14 +55,14 @@ impl WireCounter {
 }
 
 #[derive(Debug)]
-pub(super) struct CountingSocket {
-    inner: Arc<dyn AsyncUdpSocket>,
-    batcher: Arc<Batcher>,
+pub(super) struct Socket {
+    io: UdpSocket,
+    state: UdpSocketState,
     pub(super) counter: Arc<WireCounter>,
     pub(super) offload: AtomicBool,
 }
 
-impl CountingSocket {
+impl Socket {
     /// Binds `address`. The IPv6 wildcard takes IPv4 too, or IPv4 alone on a machine without IPv6.
     pub(super) fn bind(address: SocketAddr, counter: Arc<WireCounter>, offload: bool) -> io::Result<Self> {
         let socket = match open(address) {
@@ -74,13 +72,69 @@ impl CountingSocket {
             other => other,
         }?;
         enlarge_buffers(&socket)?;
-        let inner = quinn::TokioRuntime.wrap_udp_socket(socket.into())?;
-        Ok(Self { batcher: Batcher::new(inner.clone()), inner, counter, offload: offload.into() })
+        let state = UdpSocketState::new((&socket).into())?;
+        Ok(Self { io: UdpSocket::from_std(socket.into())?, state, counter, offload: offload.into() })
+    }
+
+    pub(super) fn local_address(&self) -> io::Result<SocketAddr> {
+        self.io.local_addr()
+    }
+
+    pub(super) fn may_fragment(&self) -> bool {
+        self.state.may_fragment()
+    }
+
+    /// How many datagrams of `len` bytes one send may hold.
+    pub(super) fn max_segments(&self, len: u16) -> usize {
+        match self.offload.load(Ordering::Relaxed) {
+            true => (MAX_SEND_LEN / usize::from(len)).clamp(1, self.state.max_gso_segments()),
+            false => 1,
+        }
+    }
+
+    /// Sends the start of `buffer`, unless the socket is full. Any other failure is left to loss recovery.
+    pub(super) fn poll_send(&self, cx: &mut Context<'_>, transmit: &Transmit, buffer: &[u8]) -> Poll<()> {
+        let &Transmit { destination, ecn, size, segment_size, src_ip } = transmit;
+        let ecn = ecn.and_then(|ecn| EcnCodepoint::from_bits(ecn as u8));
+        let transmit = udp::Transmit { destination, ecn, contents: &buffer[..size], segment_size, src_ip };
+        let send = || self.io.try_io(Interest::WRITABLE, || self.state.send((&self.io).into(), &transmit));
+        while send().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
+            if ready!(self.io.poll_send_ready(cx)).is_err() {
+                return Poll::Ready(());
+            }
+        }
+        WireCounter::add(&self.counter.sent, wire_len(destination, size, segment_size.unwrap_or(size)));
+        Poll::Ready(())
+    }
+
+    /// Fills the first of `buffers` with what has arrived, and says how many.
+    pub(super) fn poll_receive(
+        &self,
+        cx: &mut Context<'_>,
+        buffers: &mut [IoSliceMut<'_>],
+        meta: &mut [RecvMeta],
+    ) -> Poll<usize> {
+        let mut count = 0;
+        while count == 0 {
+            // This fails only when the runtime is shutting down.
+            if ready!(self.io.poll_recv_ready(cx)).is_err() {
+                return Poll::Pending;
+            }
+            // Anyone can cause an error by sending ICMP, so errors are passed over.
+            let _ = self.io.try_io(Interest::READABLE, || {
+                count = self.state.recv((&self.io).into(), buffers, meta)?;
+                // Buffers to spare show that the socket is empty, which saves a call to find that out.
+                if count < buffers.len() { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
+            });
+        }
+        let bytes = meta[..count].iter().map(|meta| wire_len(meta.addr, meta.len, meta.stride)).sum();
+        WireCounter::add(&self.counter.received, bytes);
+        Poll::Ready(count)
     }
 }
 
-fn open(address: SocketAddr) -> io::Result<Socket> {
-    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+fn open(address: SocketAddr) -> io::Result<socket2::Socket> {
+    let socket = socket2::Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
     }
@@ -88,7 +142,7 @@ fn open(address: SocketAddr) -> io::Result<Socket> {
     Ok(socket)
 }
 
-fn enlarge_buffers(socket: &Socket) -> io::Result<()> {
+fn enlarge_buffers(socket: &socket2::Socket) -> io::Result<()> {
     static WARNING: Once = Once::new();
     // A refusal shows in the sizes read back.
     let _ = socket.set_recv_buffer_size(BUFFER_LEN);
@@ -114,50 +168,6 @@ fn buffer_advice(reported: usize) -> Option<String> {
 fn wire_len(remote: SocketAddr, len: usize, segment: usize) -> u64 {
     let headers = if remote.ip().to_canonical().is_ipv4() { 14 + 20 + 8 } else { 14 + 40 + 8 };
     (len + headers * len.div_ceil(segment.max(1))) as u64
-}
-
-impl AsyncUdpSocket for CountingSocket {
-    fn create_io_poller(self: Arc<Self>) -> Pin<Box<dyn UdpPoller>> {
-        self.inner.clone().create_io_poller()
-    }
-
-    fn try_send(&self, transmit: &Transmit<'_>) -> io::Result<()> {
-        self.batcher.send(transmit)?;
-        let len = transmit.contents.len();
-        WireCounter::add(
-            &self.counter.sent,
-            wire_len(transmit.destination, len, transmit.segment_size.unwrap_or(len)),
-        );
-        Ok(())
-    }
-
-    fn poll_recv(
-        &self,
-        cx: &mut Context<'_>,
-        buffers: &mut [IoSliceMut<'_>],
-        meta: &mut [RecvMeta],
-    ) -> Poll<io::Result<usize>> {
-        let count = ready!(self.inner.poll_recv(cx, buffers, meta))?;
-        let bytes = meta[..count].iter().map(|meta| wire_len(meta.addr, meta.len, meta.stride)).sum();
-        WireCounter::add(&self.counter.received, bytes);
-        Poll::Ready(Ok(count))
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        self.inner.local_addr()
-    }
-
-    fn max_transmit_segments(&self) -> usize {
-        if self.offload.load(Ordering::Relaxed) { self.inner.max_transmit_segments() } else { 1 }
-    }
-
-    fn max_receive_segments(&self) -> usize {
-        self.inner.max_receive_segments()
-    }
-
-    fn may_fragment(&self) -> bool {
-        self.inner.may_fragment()
-    }
 }
 
 #[cfg(test)]

@@ -32,8 +32,9 @@ pub(super) fn configs(identity: &Identity) -> std::io::Result<(QuicClientConfig,
 }
 
 /// The key that the other side of `connection` proved to hold.
-pub(super) fn remote_key(connection: &quinn::Connection) -> Option<PublicKey> {
-    parse_key(connection.peer_identity()?.downcast_ref::<Vec<CertificateDer<'static>>>()?.first()?).ok()
+pub(super) fn remote_key(connection: &quinn_proto::Connection) -> Option<PublicKey> {
+    let identity = connection.crypto_session().peer_identity()?;
+    parse_key(identity.downcast_ref::<Vec<CertificateDer<'static>>>()?.first()?).ok()
 }
 
 fn provider() -> CryptoProvider {

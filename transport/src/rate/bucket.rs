@@ -14,6 +14,7 @@ const MAX_DEBT: Duration = Duration::from_secs(1);
 #[derive(Debug)]
 pub(super) struct Bucket {
     rate: Option<f64>,
+    burst: Duration,
     tokens: f64,
     prepaid: f64,
     refilled: Instant,
@@ -21,7 +22,7 @@ pub(super) struct Bucket {
 
 impl Bucket {
     pub(super) fn new(now: Instant) -> Self {
-        Self { rate: None, tokens: 0.0, prepaid: 0.0, refilled: now }
+        Self { rate: None, burst: BURST, tokens: 0.0, prepaid: 0.0, refilled: now }
     }
 
     pub(super) fn rate(&self) -> Option<f64> {
@@ -31,6 +32,11 @@ impl Bucket {
     pub(super) fn set_rate(&mut self, now: Instant, rate: Option<f64>) {
         self.refill(now);
         self.rate = rate;
+    }
+
+    /// Keeps enough tokens for a sender that comes this much later than it may.
+    pub(super) fn expect_lateness(&mut self, lateness: Duration) {
+        self.burst = BURST.max(lateness + BURST / 2);
     }
 
     /// When data may go next: `now` if it may at once, and `None` if never.
@@ -69,7 +75,7 @@ impl Bucket {
         let elapsed = now.saturating_duration_since(self.refilled).as_secs_f64();
         self.refilled = self.refilled.max(now);
         self.tokens = match self.rate {
-            Some(rate) => (self.tokens + rate * elapsed).min(rate * BURST.as_secs_f64()),
+            Some(rate) => (self.tokens + rate * elapsed).min(rate * self.burst.as_secs_f64()),
             None => 0.0,
         };
     }

@@ -26,6 +26,12 @@ impl FairTag {
         self.rate
     }
 
+    /// Of two edges, the one with the lower place never has the later turn.
+    pub fn place(&self) -> u64 {
+        // The bits of floats that are not negative sort as the floats do.
+        self.finish.to_bits()
+    }
+
     fn weight(&self) -> f64 {
         self.rate.max(UNPLANNED)
     }

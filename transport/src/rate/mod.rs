@@ -7,6 +7,7 @@ mod delay;
 mod fair;
 mod meter;
 mod pacer;
+mod quota;
 
 pub use delay::{DelayProbe, Queues};
 pub use fair::{FairClock, FairTag};

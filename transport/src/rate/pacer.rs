@@ -7,6 +7,7 @@ use ratecast_proto::{control::Measure, units::Rate};
 use super::{
     bucket::Bucket,
     capacity::{Estimator, Threshold},
+    quota::Quota,
 };
 
 /// A cap is believed unless the link is full at less than this share of it.
@@ -14,6 +15,10 @@ const DOUBT: f64 = 0.8;
 /// At a cap that equals the link's rate, a queue that a burst has left never drains. So past this much queue
 /// the pacer eases off, enough to drain it in this long, but by this share at most.
 const EASING: (Duration, Duration, f64) = (Duration::from_millis(12), Duration::from_millis(250), 0.1);
+
+/// How much of a nap, and of the mean wait for a processor, shows in the lower quartile of delays.
+const NAP_SHOWN: f64 = 0.4;
+const WAIT_SHOWN: f64 = 1.6;
 
 /// Where delays cannot be measured, losing this share of the bytes counts as a queue of this length.
 const OVERFLOW: (f64, Duration) = (0.05, Duration::from_millis(40));
@@ -38,11 +43,13 @@ pub struct Pacer {
     cap: Option<f64>,
     shared: bool,
     queue: Duration,
+    lateness: Duration,
     wire_bytes: u64,
     lost_bytes: u64,
     /// The bytes on the wire, and those lost, in the last few samples.
     recent: (f64, f64),
     bucket: Bucket,
+    quota: Quota,
     estimator: Estimator,
 }
 
@@ -54,18 +61,31 @@ impl Pacer {
             cap: None,
             shared: false,
             queue: Duration::ZERO,
+            lateness: Duration::ZERO,
             wire_bytes: 0,
             lost_bytes: 0,
             recent: (0.0, 0.0),
             bucket: Bucket::new(now),
+            quota: Quota::default(),
             estimator: Estimator::default(),
         }
     }
 
     /// Sets or lifts the cap.
     pub fn set_cap(&mut self, now: Instant, cap: Option<Rate>) {
-        self.cap = cap.map(|cap| cap.bits_per_second() as f64 / 8.0);
+        let cap = cap.map(|cap| cap.bits_per_second() as f64 / 8.0);
+        if std::mem::replace(&mut self.cap, cap) != cap {
+            self.quota.forget();
+        }
         self.apply(now);
+    }
+
+    /// Says that the node may `nap` before it looks at its link, and then `wait` for a processor.
+    ///
+    /// A nap should cost it no rate. Neither should count as a queue, and its neighbours are likely to have both too.
+    pub fn expect_lateness(&mut self, nap: Duration, wait: Duration) {
+        self.lateness = nap.mul_f64(NAP_SHOWN) + wait.mul_f64(WAIT_SHOWN);
+        self.bucket.expect_lateness(nap);
     }
 
     /// The rate that it keeps to, if any.
@@ -76,6 +96,16 @@ impl Pacer {
     /// When more may go: `now` if at once, and `None` if never.
     pub fn ready_at(&mut self, now: Instant) -> Option<Instant> {
         self.bucket.ready_at(now)
+    }
+
+    /// When more may be requested as far as the cap goes, if all of the `owed` bytes were to arrive at once.
+    pub fn room_at(&self, now: Instant, owed: usize) -> Option<Instant> {
+        self.cap.map_or(Some(now), |cap| self.quota.ready_at(now, cap, owed))
+    }
+
+    /// How many bytes may be requested now, on the same terms.
+    pub fn room(&self, now: Instant, owed: usize) -> usize {
+        self.cap.map_or(usize::MAX, |cap| self.quota.room(now, cap, owed))
     }
 
     /// Pays for `bytes` that were just sent or requested.
@@ -92,6 +122,9 @@ impl Pacer {
     pub fn on_wire(&mut self, now: Instant, total: u64) {
         let bytes = total.saturating_sub(self.wire_bytes);
         self.bucket.on_wire(now, bytes);
+        if self.direction == Direction::Down && self.cap.is_some() {
+            self.quota.on_wire(now, bytes);
+        }
         self.wire_bytes += bytes;
         self.recent.0 += bytes as f64;
     }
@@ -118,6 +151,7 @@ impl Pacer {
         let behind_queue = self.direction == Direction::Down;
         let (sent, lost) = self.recent;
         self.recent = (LOSS_MEMORY * sent, LOSS_MEMORY * lost);
+        let queue = queue.map(|queue| queue.saturating_sub(self.lateness));
         let queue = queue.or((lost > (OVERFLOW.0 * sent).max(STRAY_LOSS)).then_some(OVERFLOW.1));
         // On a single edge the queue may as well be at the other end, which is no reason to doubt a cap.
         let queue = queue.filter(|_| shared || self.cap.is_none()).unwrap_or_default();
@@ -133,6 +167,11 @@ impl Pacer {
             .into_iter()
             .flatten()
             .any(|capacity| self.estimator.throughput() > 0.85 * capacity)
+    }
+
+    /// Whether it goes by delays, for want of a cap that it believes.
+    pub fn is_learning(&self) -> bool {
+        self.believed_cap().is_none()
     }
 
     /// What to tell the coordinator.
