@@ -221,6 +221,55 @@ mod tests {
         assert!(sum(&plan(&cast(11)).1, |from, _| from == SOURCE) < 0.1 * 64e6);
     }
 
+    /// 60 thin peers, of which the first `finished` have, and the next few are served.
+    fn crowd(finished: usize) -> Cast {
+        let mut snapshot =
+            Snapshot::at_start(16e6, 1e8, [Peer { uplink: 2e6, downlink: 16e6, weight: 1.0 }; 60]);
+        snapshot.peers.iter_mut().take(finished).for_each(|live| live.remaining = 0.0);
+        Cast { snapshot, ..cast(0) }
+    }
+
+    #[test]
+    fn a_relay_that_needs_little_gets_it_from_the_source_alone() {
+        let (allocation, edges) = plan(&crowd(20));
+        let relays: Vec<_> = (20..60).filter(|&peer| allocation.download_rates()[peer] < 0.5e6).collect();
+        assert!(relays.len() > 20);
+        for relay in relays {
+            assert!(
+                edges.keys().filter(|&&(_, to)| to == NodeId(relay as u64)).all(|&(from, _)| from == SOURCE)
+            );
+        }
+    }
+
+    #[test]
+    fn finished_peers_keep_their_receivers_when_another_finishes() {
+        let before: BTreeSet<_> = plan(&crowd(40)).1.into_keys().collect();
+        let kept = |running| {
+            let after = plan(&Cast { running, ..crowd(41) }).1;
+            after.keys().filter(|&edge| edge.0 < NodeId(40) && before.contains(edge)).count()
+        };
+        let (remembering, afresh) = (kept(before.clone()), kept(BTreeSet::new()));
+        assert!(remembering >= 30 && remembering > 2 * afresh, "{remembering} against {afresh}");
+    }
+
+    #[test]
+    fn the_last_receiver_is_served_by_few() {
+        let senders = plan(&crowd(59)).1.len();
+        assert!((9..=14).contains(&senders), "{senders}");
+    }
+
+    #[test]
+    fn batches_are_longer_where_processors_are_the_limit_and_never_tiny_on_slow_edges() {
+        let quantum = |cast: &Cast| {
+            let (allocation, edges) = plan(cast);
+            crate::quantum::quantum(cast, &allocation, &edges).as_secs_f64()
+        };
+        let snapshot = Snapshot::at_start(1e9, 2e9, [Peer { uplink: 1e9, downlink: 1e9, weight: 1.0 }; 8]);
+        let fast = |links_limit| quantum(&Cast { snapshot: snapshot.clone(), links_limit, ..cast(0) });
+        assert!(fast(true) == 0.01 && fast(false) > 0.013, "{}", fast(false));
+        assert!(quantum(&crowd(59)) > 0.05);
+    }
+
     #[test]
     fn the_rate_of_a_dead_edge_goes_to_live_ones() {
         let mut cast = cast(0);

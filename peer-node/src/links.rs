@@ -221,3 +221,50 @@ impl Links {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MS: Duration = Duration::from_millis(1);
+
+    /// When, in ms, 20 nodes that never answer are dialled and reported, given their need at each moment.
+    fn times(starved: bool, need: impl Fn(u32) -> Need) -> (Vec<u32>, Vec<u32>) {
+        let start = Instant::now();
+        let (mut links, mut shared) = (Links::default(), Shared::new(start, 1));
+        let nodes = || (0..20).map(NodeId);
+        nodes().for_each(|node| links.set_contact(node, vec![([192, 0, 2, 1], 1).into()]));
+        let (mut dialled, mut reported) = (Vec::new(), Vec::new());
+        for ms in (0..20_000).step_by(50) {
+            shared.now = start + MS * ms;
+            links.measure_queues(shared.now, false, starved);
+            links.reconcile(&mut shared, &nodes().map(|node| (node, need(ms))).collect(), true);
+            for output in shared.outputs.drain(..) {
+                if matches!(output, Output::Dial(..)) { &mut dialled } else { &mut reported }.push(ms);
+            }
+        }
+        (dialled, reported)
+    }
+
+    #[test]
+    fn links_that_can_wait_are_dialled_over_their_leisure() {
+        let (dialled, reported) = times(false, |_| Need { dials_first: true, leisure: MS * 2000 });
+        assert!(dialled[0] < 500 && (1500..=2000).contains(&dialled[19]), "{dialled:?}");
+        assert_eq!(reported, [5050; 20]);
+        assert_eq!(times(false, |_| Need { dials_first: false, leisure: MS * 2000 }).0, [2700; 20]);
+    }
+
+    #[test]
+    fn a_link_that_becomes_urgent_is_dialled_at_once() {
+        let need = |ms| Need { dials_first: true, leisure: MS * if ms < 300 { 2000 } else { 0 } };
+        let (dialled, reported) = times(false, need);
+        assert_eq!((dialled[19], reported[19]), (300, 3350));
+    }
+
+    #[test]
+    fn a_starved_node_is_slow_to_dial_second_and_to_report() {
+        let second = |_| Need { dials_first: false, leisure: Duration::ZERO };
+        assert_eq!(times(false, second), (vec![700; 20], vec![3050; 20]));
+        assert_eq!(times(true, second), (vec![2800; 20], vec![12_050; 20]));
+    }
+}

@@ -76,6 +76,17 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
+    pub(crate) fn new(now: Instant, seed: u64) -> Self {
+        Self {
+            now,
+            rng: fastrand::Rng::with_seed(seed),
+            minter: Minter::default(),
+            uplink: FairClock::default(),
+            downlink: FairClock::default(),
+            outputs: VecDeque::new(),
+        }
+    }
+
     pub(crate) fn emit(&mut self, event: Event) {
         self.outputs.push_back(Output::Event(event));
     }

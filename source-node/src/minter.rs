@@ -202,6 +202,22 @@ mod tests {
     }
 
     #[test]
+    fn the_encoders_of_the_blocks_that_relays_spread_over_stay_set_up() {
+        let (now, geometry) = (Instant::now(), Geometry::new(1 << 30, 32_768, 32).unwrap());
+        let mut minter = Minter::default();
+        let mut loads = 0;
+        for block in (0..18).cycle().take(36) {
+            let run = Run::new(block, 100..101);
+            if let Some(load) = minter.prepare(now, TRANSFER, geometry, run, Urgency::Now) {
+                minter.finish_load(now, TRANSFER, block, load.run(&Zeros(geometry)).ok());
+                loads += 1;
+            }
+            assert!(minter.mint(now, TRANSFER, run).is_some());
+        }
+        assert_eq!(loads, 18);
+    }
+
+    #[test]
     fn a_loaded_block_stays_until_it_is_used_and_memory_is_bounded() {
         let (now, geometry) = (Instant::now(), Geometry::new(1 << 40, 20_480, 256).unwrap());
         let mut minter = Minter::default();

@@ -127,6 +127,10 @@ impl Swarm {
             HostStep::Join => self.join(place),
             HostStep::Dial(id) => self.dial(place, id),
             HostStep::DialFailed(id) => self.with_node(place, |node, now| node.handle_dial_failed(now, id)),
+            HostStep::Measured(id) => {
+                let rtt = 2 * self.network.latency;
+                self.with_node(place, |node, _| node.handle_rtt(id, rtt));
+            }
             HostStep::LinkDown(other) if !self.is_connected(place, other) => {
                 let ids: Vec<NodeId> =
                     self.places.iter().filter(|&(_, &at)| at == other).map(|(&id, _)| id).collect();
@@ -208,8 +212,10 @@ impl Swarm {
             return self.arrange_for(place, self.now + ATTEMPT_TIME, HostStep::DialFailed(id));
         }
         self.connect(place, other);
-        let (own_id, rtt) = (self.hosts[place].id, 2 * self.network.latency);
-        self.with_node(place, |node, now| node.handle_link_up(now, id, rtt));
-        self.with_node(other, |node, now| node.handle_link_up(now, own_id, rtt));
+        let rtt = 2 * self.network.latency + self.network.handshake_lag;
+        for (host, remote) in [(place, id), (other, self.hosts[place].id)] {
+            self.with_node(host, |node, now| node.handle_link_up(now, remote, rtt));
+            self.arrange_for(host, self.now + 2 * rtt, HostStep::Measured(remote));
+        }
     }
 }

@@ -36,6 +36,8 @@ pub enum Fault {
     Heal(usize, usize),
     /// The real rates of its uplink and downlink change to these Mbit/s, and nobody is told.
     Rates(usize, f64, f64),
+    /// From now on, every handshake measures a round trip that is so many seconds too long.
+    LagHandshakes(f64),
     /// An operator changes its settings.
     Set(usize, Change),
     /// The coordinator dies without a word.
@@ -71,6 +73,7 @@ impl Swarm {
             Fault::Rates(host, up, down) => {
                 (self.hosts[host].spec.up, self.hosts[host].spec.down) = (up * 1e6, down * 1e6)
             }
+            Fault::LagHandshakes(seconds) => self.network.handshake_lag = Duration::from_secs_f64(seconds),
             Fault::Set(host, change) => self.set(host, change),
             Fault::KillCoordinator => {
                 (self.coordinator, self.coordinator_timer) = (None, None);

@@ -97,6 +97,8 @@ enum HostStep {
     Join,
     Dial(NodeId),
     DialFailed(NodeId),
+    /// The round-trip time of a new link has been measured again.
+    Measured(NodeId),
     LinkDown(usize),
 }
 

@@ -27,6 +27,8 @@ const LIVENESS_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(super) struct Network {
     pub(super) latency: Duration,
+    /// What a busy processor adds to the round trips of a handshake, as QUIC measures them.
+    pub(super) handshake_lag: Duration,
     pub(super) cuts: BTreeSet<(usize, usize)>,
     connections: BTreeMap<(usize, usize), Connection>,
     /// Those that may be silent.
@@ -79,6 +81,7 @@ impl Network {
     pub(super) fn new(latency: Duration) -> Self {
         Self {
             latency,
+            handshake_lag: Duration::ZERO,
             cuts: BTreeSet::new(),
             connections: BTreeMap::new(),
             troubled: BTreeSet::new(),

@@ -4,6 +4,7 @@
 
 mod admission;
 mod copies;
+mod greedy;
 mod hooks;
 mod malformed;
 mod operating;

@@ -102,22 +102,13 @@ fn a_key_that_the_coordinator_has_not_vouched_for_gets_no_link() {
     peer.says("has not vouched");
 }
 
-#[test]
-fn a_manifest_that_leads_out_of_the_folder_fails_the_peer_and_writes_nothing() {
-    let lab = Machine::loopback();
-    let _coordinator = lab.coordinator("");
-    let mut peer = lab.recv("a", "");
-    let harmless = Manifest::of_bytes(b"..Xescaped", b"", Geometry::for_size(0).unwrap()).unwrap();
-    let mut manifest = harmless.encoded().to_vec();
-    let slash = manifest.windows(3).position(|bytes| bytes == b"..X").unwrap() + 2;
-    manifest[slash] = b'/';
-
-    let error = Client::run(async {
+/// Publishes `manifest` under `name` to the waiting peers, and returns why the coordinator or the first of them refuses.
+fn refusal_of(lab: &Machine, name: &[u8], manifest: Vec<u8>) -> String {
+    Client::run(async {
         let client = Client::new(lab.ticket("publish")).await;
         let (mut control, voucher) = client.join(client.profile(Kind::Source)).await.unwrap();
         let id = ContentId(blake3::hash(&manifest).into());
-        let content =
-            Content { id, name: b"../escaped".into(), size: 0, manifest_len: manifest.len() as u32 };
+        let content = Content { id, name: name.into(), size: 0, manifest_len: manifest.len() as u32 };
         let terms = Terms {
             policy: "auto".into(),
             wait_for: 1,
@@ -126,6 +117,10 @@ fn a_manifest_that_leads_out_of_the_folder_fails_the_peer_and_writes_nothing() {
             patience: Default::default(),
         };
         control.writer.write(&ToCoordinator::Publish(content, terms)).await.unwrap();
+
+        if let ToNode::Declined(_, reason) = control.reader.read(MAX_REPLY_LEN).await.unwrap() {
+            return reason;
+        }
 
         let (mut link, _) = client.endpoint.accept().await.unwrap().open::<Greeting>().await.unwrap();
         link.write_opening(&Greeting { voucher, incarnation: 1 }).await.unwrap();
@@ -139,9 +134,39 @@ fn a_manifest_that_leads_out_of_the_folder_fails_the_peer_and_writes_nothing() {
                 break status.peers[0].error.clone().unwrap();
             }
         }
-    });
+    })
+}
+
+fn manifest_named(name: &[u8]) -> Vec<u8> {
+    Manifest::of_bytes(name, b"", Geometry::for_size(0).unwrap()).unwrap().encoded().to_vec()
+}
+
+#[test]
+fn a_manifest_that_leads_out_of_the_folder_fails_the_peer_and_writes_nothing() {
+    let lab = Machine::loopback();
+    let _coordinator = lab.coordinator("");
+    let mut peer = lab.recv("a", "");
+    let mut manifest = manifest_named(b"..Xescaped");
+    let slash = manifest.windows(3).position(|bytes| bytes == b"..X").unwrap() + 2;
+    manifest[slash] = b'/';
+
+    let error = refusal_of(&lab, b"../escaped", manifest);
     assert!(error.contains("../escaped"), "{error}");
     peer.exits(1);
     files::assert_nothing_arrived(&lab.path("a"));
     assert_eq!(files::names(&lab.path("")), ["a", "plain", "publish", "state"]);
+}
+
+#[test]
+fn a_manifest_past_a_limit_is_refused_and_the_daemons_go_on() {
+    let lab = Machine::loopback();
+    let _nodes = [lab.coordinator(""), lab.peer("a", "")];
+    let error = refusal_of(&lab, b"long", vec![0; Manifest::MAX_ENCODED_LEN + 1]);
+    assert!(error.contains("limit"), "{error}");
+
+    let mut manifest = manifest_named(b"many");
+    manifest[5..9].copy_from_slice(&(Manifest::MAX_ENTRIES + 1).to_le_bytes());
+    let error = refusal_of(&lab, b"many", manifest);
+    assert!(error.contains("over 1048576 files"), "{error}");
+    assert_transfers_still_work(&lab);
 }

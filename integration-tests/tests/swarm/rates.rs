@@ -195,6 +195,16 @@ fn twenty_milliseconds_of_delay_cost_little() {
 }
 
 #[test]
+fn a_slow_handshake_is_not_taken_for_a_long_path() {
+    let hosts = HostSpec::alike(32.0, 10, 4.0, 32.0);
+    let planned = planned(&hosts, Policy::Auto);
+    let (mut swarm, _) = sending(hosts, SIZE, Policy::Auto);
+    swarm.apply(Fault::LagHandshakes(0.6));
+    let ratio = swarm.run_to_end(100.0).weighted_mean_seconds.unwrap() / planned;
+    assert!(ratio < 1.15, "{ratio}");
+}
+
+#[test]
 fn the_bottleneck_is_named() {
     let bottleneck = |hosts| {
         let (mut swarm, _) = sending(hosts, SIZE, Policy::Auto);

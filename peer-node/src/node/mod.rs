@@ -1,7 +1,7 @@
 //! The state machine of a node. Inputs are `handle_*`; then [`Node::advance`] decides, and `poll_*` gives outputs.
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -11,8 +11,8 @@ use ratecast_proto::{
     control::{Caps, Content, MAX_TRANSFERS, Plan, Progress, Terms, ToCoordinator, ToNode},
     link::{Frame, Message},
 };
-use ratecast_source_node::{Blocks, Minter};
-use ratecast_transport::rate::{Direction, FairClock, Pacer};
+use ratecast_source_node::Blocks;
+use ratecast_transport::rate::{Direction, Pacer};
 
 use self::reporter::Reporter;
 pub use self::timing::Load;
@@ -68,14 +68,7 @@ impl Node {
             links: Links::default(),
             up: Pacer::new(now, Direction::Up),
             down: Pacer::new(now, Direction::Down),
-            shared: Shared {
-                now,
-                rng: fastrand::Rng::with_seed(seed),
-                minter: Minter::default(),
-                uplink: FairClock::default(),
-                downlink: FairClock::default(),
-                outputs: VecDeque::new(),
-            },
+            shared: Shared::new(now, seed),
             reporter: Reporter::new(now),
             serial: 0,
             jobs: BTreeMap::new(),

@@ -10,7 +10,8 @@ use crate::exchange::Exchange;
 
 /// The most bytes of symbols that are requested or wait for the disk. A slow disk slows requests through this.
 const RECEIVE_BUDGET: usize = 24 << 20;
-/// A frame takes at most this long on a paced uplink, or one nap, so that control messages never wait much behind it.
+/// A frame takes at most this long on a paced uplink, so that control messages never wait much behind it,
+/// and its own length is not taken for a queue.
 const FRAME_TIME: Duration = Duration::from_millis(12);
 /// A part of a manifest takes at most this long on a paced downlink.
 const PART_TIME: Duration = Duration::from_millis(50);
@@ -32,7 +33,7 @@ impl Node {
     /// Sends while the uplink has tokens. Returns when it will have more, if anything is waiting for that.
     fn serve(&mut self) -> Option<Instant> {
         let now = self.shared.now;
-        let most = bytes_in(FRAME_TIME.max(self.tolerance()), self.up.limit());
+        let most = bytes_in(FRAME_TIME, self.up.limit());
         loop {
             let owing = self.transfers.values_mut().find(|transfer| transfer.owes_manifest());
             if let Some(transfer) = owing {

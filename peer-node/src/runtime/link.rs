@@ -171,7 +171,11 @@ impl LinkTable {
         let Some(link) = self.links.get(&node) else { return };
         // If the link has just ended, word of that is on its way.
         match link.writer.queue_frame(frame) {
-            Ok(waiting) if waiting > MAX_QUEUED => link.connection.refuse("it requests more than it reads"),
+            Ok(waiting) if waiting > MAX_QUEUED => {
+                let reason = "it requests more than it reads";
+                tracing::warn!("closed the link to node {node}: {reason}");
+                link.connection.refuse(reason);
+            }
             Ok(_) => {}
             Err(error) => link.connection.close_for(&error),
         }

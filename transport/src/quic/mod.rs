@@ -10,6 +10,8 @@ mod offload;
 mod path;
 mod socket;
 mod table;
+#[cfg(test)]
+mod tests;
 mod tls;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -314,6 +314,24 @@ mod tests {
     }
 
     #[test]
+    fn naps_cost_no_rate_and_are_not_taken_for_a_queue() {
+        let (start, nap) = (Instant::now(), Duration::from_millis(50));
+        let mut pacer = Pacer::new(start, Direction::Up);
+        pacer.set_cap(start, Some(Rate::from_bits_per_second(8_000_000)));
+        pacer.expect_lateness(nap, Duration::ZERO);
+        let mut sent = 0;
+        for now in (1..=80).map(|naps| start + naps * nap) {
+            while pacer.ready_at(now) == Some(now) {
+                pacer.charge(1000);
+                sent += 1000;
+            }
+            pacer.on_wire(now, sent);
+            pacer.sample(now, Some(nap / 2), true);
+        }
+        assert!((3_980_000..4_020_000).contains(&sent), "{sent}");
+    }
+
+    #[test]
     fn a_cap_below_the_capacity_holds() {
         let mut link = Link::new(Some(Rate::from_bits_per_second(8_000_000)));
         let (used, _) = link.run(4e6, 4);
