@@ -54,7 +54,7 @@ fn undeclared(hosts: Vec<HostSpec>) -> Vec<HostSpec> {
 
 #[test]
 fn on_equal_links_the_source_sends_the_file_about_once() {
-    let (swarm, status) = check(HostSpec::alike(10.0, 8, 10.0, 10.0), Policy::Auto, 1.15);
+    let (swarm, status) = check(HostSpec::alike(10.0, 8, 10.0, 10.0), Policy::Auto, 1.12);
     assert!(swarm.counts(SOURCE).wire_sent < SIZE * 112 / 100, "{:?}", swarm.counts(SOURCE));
     assert!((status.planned_seconds.unwrap() - 9.6).abs() < 0.01);
 }

@@ -12,9 +12,12 @@ use super::{
 
 /// A cap is believed unless the link is full at less than this share of it.
 const DOUBT: f64 = 0.8;
-/// At a cap that equals the link's rate, a queue that a burst has left never drains. So past this much queue
-/// the pacer eases off, enough to drain it in this long, but by this share at most.
-const EASING: (Duration, Duration, f64) = (Duration::from_millis(12), Duration::from_millis(250), 0.1);
+/// At a cap that equals the link's rate, a queue that a burst has left never drains. So past some queue the pacer
+/// eases off, enough to drain it in this long, but by this share at most.
+const EASING: (Duration, f64) = (Duration::from_millis(250), 0.1);
+/// That queue, on an uplink and on a downlink. Senders' batches meet on a downlink at random, so it needs a queue to
+/// stay busy.
+const TOLERATED: (Duration, Duration) = (Duration::from_millis(12), Duration::from_millis(35));
 
 /// How much of a nap, and of the mean wait for a processor, shows in the lower quartile of delays.
 const NAP_SHOWN: f64 = 0.4;
@@ -185,7 +188,8 @@ impl Pacer {
     }
 
     fn apply(&mut self, now: Instant) {
-        let (tolerated, drain_time, most) = EASING;
+        let (drain_time, most) = EASING;
+        let tolerated = if self.direction == Direction::Up { TOLERATED.0 } else { TOLERATED.1 };
         let easing = self.queue.saturating_sub(tolerated).div_duration_f64(drain_time).min(most);
         let learnt = self.estimator.limit().filter(|_| self.shared);
         let doubted = || [self.cap, learnt].into_iter().flatten().reduce(f64::min);
