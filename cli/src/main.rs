@@ -15,6 +15,7 @@ mod send;
 mod signals;
 mod sweep;
 mod terminal;
+mod ticket;
 mod verify;
 
 use std::process::ExitCode;
@@ -34,7 +35,7 @@ enum Command {
     /// Daemon: admit nodes and plan every transfer
     Coordinator(coordinator::Args),
     /// Print a ticket for a coordinator
-    Ticket(coordinator::TicketArgs),
+    Ticket(ticket::Args),
     /// Daemon: publish files or folders, and stay so that late joiners get them too
     Source(send::SourceArgs),
     /// Daemon: receive and relay every transfer
@@ -68,7 +69,7 @@ fn main() -> ExitCode {
         Command::Send(args) => signals::block_on(send::send(args)),
         Command::Recv(args) => signals::block_on(receive::recv(args)),
         Command::Coordinator(args) => signals::block_on(coordinator::run(args)),
-        Command::Ticket(args) => coordinator::ticket(args),
+        Command::Ticket(args) => ticket::run(args),
         Command::Source(args) => signals::block_on(send::source(args)),
         Command::Peer(args) => signals::block_on(receive::peer(args)),
         Command::Status(args) => signals::block_on(operate::status(args)),

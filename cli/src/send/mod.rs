@@ -1,13 +1,13 @@
-//! `ratecast send` and `ratecast source`.
+//! `ratecast send`, and the flags that it shares with `ratecast source`.
 
 mod dry_run;
 mod embedded;
 mod report;
 mod scan;
+mod source;
 mod view;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
     path::PathBuf,
     time::{Duration, Instant},
 };
@@ -19,13 +19,12 @@ use ratecast_peer_node::{
 };
 use ratecast_planner::Policy;
 use ratecast_proto::{
-    control::{Caps, Kind, MAX_TRANSFERS, Terms},
-    status::TransferStatus,
+    control::{Caps, Kind, Terms},
     units::Rate,
 };
-use ratecast_store::Source;
 use ratecast_transport::{Ticket, sleep_until};
 
+pub(crate) use self::source::{SourceArgs, source};
 use self::{embedded::Embedded, view::View};
 use crate::{
     contact::Contact,
@@ -55,16 +54,6 @@ pub(crate) struct SendArgs {
     /// Print the plan for the peers that have joined, and send nothing
     #[arg(long, env = "RATECAST_DRY_RUN")]
     dry_run: bool,
-
-    #[command(flatten)]
-    flags: SourceFlags,
-}
-
-#[derive(Debug, clap::Args)]
-pub(crate) struct SourceArgs {
-    /// The files and folders. Each arrives under its last component
-    #[arg(required = true, env = "RATECAST_PATHS", value_name = "PATH")]
-    paths: Vec<PathBuf>,
 
     #[command(flatten)]
     flags: SourceFlags,
@@ -214,81 +203,4 @@ impl Sender {
             }
         }
     }
-}
-
-pub(crate) async fn source(args: SourceArgs) -> anyhow::Result<()> {
-    let mut signals = Signals::new()?;
-    let ticket = args.flags.ticket.required(None)?;
-    if args.paths.len() > MAX_TRANSFERS {
-        return Err(bad_input(anyhow!(
-            "a source publishes {MAX_TRANSFERS} paths at most; put them in a folder"
-        )));
-    }
-    args.paths.iter().try_for_each(|path| scan::check_readable(path))?;
-    let sources = tokio::select! {
-        sources = scan_all(&args) => sources?,
-        stop = signals.next() => return stop.of_daemon(),
-    };
-    let mut node = Running::start(args.flags.node(ticket)).await?;
-    let result = tokio::select! {
-        result = serve(&mut node, sources, &args.flags) => result,
-        stop = signals.next() => stop.of_daemon(),
-    };
-    node.stop().await;
-    result
-}
-
-async fn scan_all(args: &SourceArgs) -> anyhow::Result<Vec<Source>> {
-    let (mut sources, mut names) = (Vec::new(), BTreeSet::new());
-    for path in &args.paths {
-        let source = scan::scan(path, &args.flags.exclude).await?;
-        if !names.insert(source.manifest().name().to_vec()) {
-            return Err(bad_input(anyhow!("{path:?} would arrive under the same name as an earlier path")));
-        }
-        sources.push(source);
-    }
-    Ok(sources)
-}
-
-/// Publishes `sources`, and serves until none of them is left.
-async fn serve(node: &mut Running, sources: Vec<Source>, flags: &SourceFlags) -> anyhow::Result<()> {
-    let mut contact = Contact::new(true);
-    let mut views = BTreeMap::new();
-    for source in sources {
-        views.insert(source.manifest().id(), View::new(flags.output.json, true));
-        node.publish(source, flags.terms(1, true));
-    }
-    loop {
-        let (content, reason) = match node.next().await {
-            Notice::Joined => {
-                contact.joined();
-                if flags.output.json {
-                    terminal::event("ready", serde_json::json!({ "listen": node.local_address() }));
-                }
-                continue;
-            }
-            Notice::Disconnected(error) => {
-                contact.lost(error)?;
-                continue;
-            }
-            Notice::Progress(content, status) if !status.state.has_ended() => {
-                views.entry(content).and_modify(|view| view.update(*status));
-                continue;
-            }
-            Notice::Progress(content, status) => (content, why_ended(&status)),
-            Notice::Declined(content, reason) => (content, reason),
-            Notice::Event(_) | Notice::Hooked(..) => continue,
-        };
-        views.remove(&content);
-        anyhow::ensure!(!views.is_empty(), human::reason(&reason));
-        tracing::warn!("{}", human::reason(&reason));
-    }
-}
-
-fn why_ended(status: &TransferStatus) -> String {
-    format!(
-        "{} is no longer published: {}",
-        status.name,
-        status.error.as_deref().unwrap_or("its transfer ended")
-    )
 }

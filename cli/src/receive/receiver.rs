@@ -1,8 +1,7 @@
-//! `ratecast recv` and `ratecast peer`.
+//! A running peer, and what the user is shown of it.
 
 use std::{
     collections::BTreeMap,
-    ffi::OsString,
     os::unix::ffi::OsStrExt,
     path::PathBuf,
     time::{Duration, Instant},
@@ -17,18 +16,16 @@ use ratecast_proto::{
     TransferId,
     control::{Caps, Kind, Stage, Stay},
     text::printable,
-    units::Rate,
 };
 use ratecast_store::OutputDir;
 use ratecast_transport::{Identity, Ticket};
 use serde_json::json;
 
+use super::PeerFlags;
 use crate::{
     contact::Contact,
-    exit::{Interrupted, bad_input},
-    flags::{self, Json, NameFlag, NetworkFlags, TicketFlags},
+    exit::bad_input,
     human,
-    signals::Signals,
     terminal::{self, Bar},
 };
 
@@ -36,75 +33,7 @@ const REDRAW: Duration = Duration::from_millis(250);
 /// How long `recv` goes on with neither a coordinator nor progress: before it has its copy, and after.
 const PATIENCE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(5));
 
-#[derive(Debug, clap::Args)]
-pub(crate) struct RecvArgs {
-    /// The ticket that `ratecast send` or `ratecast ticket` printed
-    #[arg(value_name = "TICKET")]
-    ticket_text: Option<String>,
-
-    /// The folder that the copy arrives in
-    #[arg(long, env = "RATECAST_OUT", value_name = "DIR", default_value = ".")]
-    out: PathBuf,
-
-    /// Exit as soon as the copy is here, without relaying for the others
-    #[arg(long, env = "RATECAST_LEAVE")]
-    leave: bool,
-
-    #[command(flatten)]
-    peer: PeerFlags,
-}
-
-#[derive(Debug, clap::Args)]
-pub(crate) struct PeerArgs {
-    /// The folder that copies arrive in
-    #[arg(long, env = "RATECAST_OUT", value_name = "DIR")]
-    out: PathBuf,
-
-    #[command(flatten)]
-    peer: PeerFlags,
-}
-
-#[derive(Debug, clap::Args)]
-struct PeerFlags {
-    #[command(flatten)]
-    ticket: TicketFlags,
-
-    #[command(flatten)]
-    name: NameFlag,
-
-    /// Cap the uplink, headers included, as in 100mbit or 12.5MB/s [default: no cap]
-    #[arg(long, env = "RATECAST_UP", value_name = "RATE")]
-    up: Option<Rate>,
-
-    /// Cap the downlink, headers included [default: no cap]
-    #[arg(long, env = "RATECAST_DOWN", value_name = "RATE", value_parser = flags::parse_positive_rate)]
-    down: Option<Rate>,
-
-    /// How much this peer's download time counts. 0 makes a helper, which relays and is not waited for
-    #[arg(long, env = "RATECAST_WEIGHT", value_name = "W", default_value = "1", value_parser = flags::parse_weight, allow_negative_numbers = true)]
-    weight: f64,
-
-    /// Replace a file or folder of the same name that differs, reusing its equal blocks
-    #[arg(long, env = "RATECAST_OVERWRITE")]
-    overwrite: bool,
-
-    /// Run this shell command for each copy, with its path in $RATECAST_FILE. A failure is reported to the sender
-    #[arg(long, env = "RATECAST_ON_COMPLETE", value_name = "CMD")]
-    on_complete: Option<OsString>,
-
-    /// Remove partial data that no transfer has written to for this long
-    #[arg(long, env = "RATECAST_KEEP_PARTIAL", value_name = "TIME", default_value = "7d", value_parser = flags::parse_duration)]
-    keep_partial: Duration,
-
-    #[command(flatten)]
-    output: Json,
-
-    #[command(flatten)]
-    network: NetworkFlags,
-}
-
-/// A running peer, and what the user is shown of it.
-struct Receiver {
+pub(super) struct Receiver {
     node: Running,
     contact: Contact,
     name: String,
@@ -124,35 +53,13 @@ struct Shown {
     outcome: Option<Result<(), String>>,
 }
 
-pub(crate) async fn recv(args: RecvArgs) -> anyhow::Result<()> {
-    let mut signals = Signals::new()?;
-    let ticket = args.peer.ticket.required(args.ticket_text.as_deref())?;
-    let stay = if args.leave { Stay::UntilOwnDone } else { Stay::UntilAllDone };
-    let mut receiver = Receiver::start(ticket, args.out, args.peer, stay).await?;
-    let result = tokio::select! {
-        result = receiver.receive_one() => result,
-        _ = signals.next() => Err(Interrupted.into()),
-    };
-    receiver.node.stop().await;
-    result
-}
-
-pub(crate) async fn peer(args: PeerArgs) -> anyhow::Result<()> {
-    let mut signals = Signals::new()?;
-    let ticket = args.peer.ticket.required(None)?;
-    let mut receiver = Receiver::start(ticket, args.out, args.peer, Stay::Always).await?;
-    let result = loop {
-        tokio::select! {
-            step = receiver.step() => if let Err(error) = step { break Err(error) },
-            stop = signals.next() => break stop.of_daemon(),
-        }
-    };
-    receiver.node.stop().await;
-    result
-}
-
 impl Receiver {
-    async fn start(ticket: Ticket, out: PathBuf, flags: PeerFlags, stay: Stay) -> anyhow::Result<Self> {
+    pub(super) async fn start(
+        ticket: Ticket,
+        out: PathBuf,
+        flags: PeerFlags,
+        stay: Stay,
+    ) -> anyhow::Result<Self> {
         let dir = OutputDir::open(&out).map_err(bad_input)?;
         let name = flags.name.get();
         let caps = Caps { up: flags.up, down: flags.down };
@@ -175,7 +82,7 @@ impl Receiver {
         })
     }
 
-    async fn receive_one(&mut self) -> anyhow::Result<()> {
+    pub(super) async fn receive_one(&mut self) -> anyhow::Result<()> {
         loop {
             if let Some(outcome) = self.step().await? {
                 return outcome.map_err(|reason| anyhow!(human::reason(&reason)));
@@ -195,7 +102,7 @@ impl Receiver {
     }
 
     /// Works until something happens, and returns the outcome of a transfer that has ended.
-    async fn step(&mut self) -> anyhow::Result<Option<Result<(), String>>> {
+    pub(super) async fn step(&mut self) -> anyhow::Result<Option<Result<(), String>>> {
         let moving = self.transfers.values().any(|shown| shown.bar.is_some())
             || self.contact.lost_for(Duration::ZERO).is_some();
         let notice = tokio::select! {
@@ -221,6 +128,10 @@ impl Receiver {
             Notice::Progress(..) | Notice::Declined(..) => {}
         }
         Ok(None)
+    }
+
+    pub(super) async fn stop(self) {
+        self.node.stop().await;
     }
 
     fn handle_event(&mut self, event: Event) -> Option<Result<(), String>> {

@@ -1,0 +1,43 @@
+//! The TCP socket behind `--http`.
+
+use std::{
+    io,
+    net::{Ipv4Addr, SocketAddr},
+};
+
+use anyhow::anyhow;
+use ratecast_coordinator::runtime::Server;
+use ratecast_transport::address::Address;
+use tokio::net::TcpListener;
+
+/// HTTP has no usual port here, and a random one is of use only to those who ask for it with `:0`.
+pub(super) fn parse_address(text: &str) -> Result<Address, String> {
+    let address = text.parse::<Address>().ok();
+    address
+        .filter(|address| *address != address.clone().without_port() || text.ends_with(":0"))
+        .ok_or_else(|| "expected HOST:PORT, such as 127.0.0.1:7401, or :PORT for every interface".into())
+}
+
+/// Serves for as long as the runtime lives. Returns the bound address.
+pub(super) async fn start(address: &Address, server: &Server) -> anyhow::Result<SocketAddr> {
+    let listener = listen_tcp(address).await.map_err(|error| {
+        anyhow!("cannot serve HTTP on {address}: {error}; choose another address with --http")
+    })?;
+    let (bound, source) = (listener.local_addr()?, server.status_source());
+    tokio::spawn(ratecast_dashboard::serve(listener, move || {
+        let source = source.clone();
+        async move { source.get().await }
+    }));
+    Ok(bound)
+}
+
+async fn listen_tcp(address: &Address) -> io::Result<TcpListener> {
+    let addresses = address.resolve().await?;
+    match (TcpListener::bind(&addresses[..]).await, &addresses[..]) {
+        // `:PORT` is the IPv6 wildcard, which a machine without IPv6 refuses.
+        (Err(error), [only]) if only.ip().is_unspecified() && error.kind() != io::ErrorKind::AddrInUse => {
+            TcpListener::bind((Ipv4Addr::UNSPECIFIED, only.port())).await
+        }
+        (result, _) => result,
+    }
+}
