@@ -12,7 +12,7 @@ use ratecast_proto::{
     control::{MAX_TRANSFERS, ToCoordinator},
     link::{Frame, Message},
 };
-use ratecast_transport::rate::{DelayProbe, Queues};
+use ratecast_transport::rate::{DelayProbe, Pacer, Queues};
 
 use crate::output::{Output, Shared};
 
@@ -125,10 +125,16 @@ impl Links {
         }
     }
 
-    /// Notes a frame that arrived at `at`. False if the link is not open.
-    pub(crate) fn handle_frame(&mut self, at: Instant, from: NodeId, frame: &Frame) -> bool {
+    /// Notes a frame that arrived at `at`, through `downlink`. False if the link is not open.
+    pub(crate) fn handle_frame(
+        &mut self,
+        at: Instant,
+        from: NodeId,
+        frame: &Frame,
+        downlink: &Pacer,
+    ) -> bool {
         let Some(link) = self.open.get_mut(&from) else { return false };
-        link.probe.observe(at, frame.stamp);
+        link.probe.observe(at, frame.stamp, downlink.crossing(frame.payload.len()));
         link.used = at;
         true
     }

@@ -89,6 +89,15 @@ fn a_peer_far_slower_than_it_declared_holds_nobody_back_and_is_not_abandoned() {
 }
 
 #[test]
+fn the_time_that_a_frame_takes_on_a_slow_downlink_is_not_taken_for_a_queue() {
+    for (up, down) in [(2.0, 2.0), (0.5, 3.0)] {
+        let (mut swarm, _) = with_faults([(0.0, Fault::Rates(1, up, down))]);
+        let ideal = 8e-6 * SIZE as f64 / down;
+        assert!(seconds(&swarm.run_to_end(200.0), "node-1") < 1.3 * ideal, "{down} Mbit/s");
+    }
+}
+
+#[test]
 fn a_stalled_disk_holds_nobody_back_and_its_peer_is_not_abandoned() {
     let (mut swarm, file) = with_faults([(2.0, Fault::StallDisk(1, 60.0))]);
     finish(&mut swarm, &file, 2..=PEERS, 10.0);

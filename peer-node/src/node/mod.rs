@@ -159,7 +159,7 @@ impl Node {
     /// Takes a frame. After an error the link counts as closed, and the caller closes it.
     pub fn handle_frame(&mut self, now: Instant, from: NodeId, frame: Frame) -> Result<(), Violation> {
         self.shared.now = now;
-        if !self.links.handle_frame(now, from, &frame) {
+        if !self.links.handle_frame(now, from, &frame, &self.down) {
             return Ok(());
         }
         let Some(transfer) = self.transfers.get_mut(&frame.transfer) else {

@@ -65,8 +65,8 @@ impl DelayProbe {
         }
     }
 
-    /// Takes in the stamp of a frame that arrived now.
-    pub fn observe(&mut self, now: Instant, stamp: Stamp) {
+    /// Takes in the stamp of a frame that arrived now, and needed `crossing` to get through an empty downlink.
+    pub fn observe(&mut self, now: Instant, stamp: Stamp, crossing: Duration) {
         let difference = self.clock(now).wrapping_sub(u16::from_le_bytes(stamp.sent_ms));
         let excess = |base: u16| difference.wrapping_sub(base).cast_signed();
         let (bases, since) = self.base.get_or_insert(([difference; 2], now));
@@ -76,7 +76,8 @@ impl DelayProbe {
         if excess(bases[0]) < 0 {
             bases[0] = difference;
         }
-        let ms = excess(bases[0]).max(excess(bases[1])).clamp(0, 255) as u8;
+        let delay = Duration::from_millis(excess(bases[0]).max(excess(bases[1])).max(0) as u64);
+        let ms = u8::try_from(delay.saturating_sub(crossing).as_millis()).unwrap_or(u8::MAX);
         Sample::fold(&mut self.incoming, ms, now);
         Sample::fold(&mut self.to_echo, ms, now);
         if let Some(ms) = stamp.echo_ms {
@@ -159,8 +160,12 @@ mod tests {
                     (DelayProbe::new(start + MS * 977 * link), DelayProbe::new(start));
                 for (at, out_ms, in_ms) in [(start + MS * 62_000, 0, 0), (end, out_ms(link), in_ms(link))] {
                     let there_at = at - MS * (5 + in_ms);
-                    there.observe(there_at, here.stamp(there_at - MS * (5 + out_ms), &Queues::default()));
-                    here.observe(at, there.stamp(there_at, &theirs));
+                    there.observe(
+                        there_at,
+                        here.stamp(there_at - MS * (5 + out_ms), &Queues::default()),
+                        Duration::ZERO,
+                    );
+                    here.observe(at, there.stamp(there_at, &theirs), Duration::ZERO);
                 }
                 here
             })
@@ -174,9 +179,9 @@ mod tests {
         let end = start + MS * 1000;
         let probes = [Queues::UNKNOWN, Queues::UNKNOWN, clear].map(|theirs| {
             let (mut here, mut there) = (DelayProbe::new(start), DelayProbe::new(start));
-            there.observe(start, here.stamp(start, &clear));
-            there.observe(end, here.stamp(end - MS * 40, &clear));
-            here.observe(end, there.stamp(end, &theirs));
+            there.observe(start, here.stamp(start, &clear), Duration::ZERO);
+            there.observe(end, here.stamp(end - MS * 40, &clear), Duration::ZERO);
+            here.observe(end, there.stamp(end, &theirs), Duration::ZERO);
             here
         });
         let queues = Queues::of(end, false, probes.iter());

@@ -172,6 +172,12 @@ impl Pacer {
             .any(|capacity| self.estimator.throughput() > 0.85 * capacity)
     }
 
+    /// How long `bytes` take to cross the link when it is empty, or no time while its rate is not known.
+    pub fn crossing(&self, bytes: usize) -> Duration {
+        let rate = self.believed_cap().or(self.estimator.capacity());
+        rate.and_then(|rate| Duration::try_from_secs_f64(bytes as f64 / rate).ok()).unwrap_or_default()
+    }
+
     /// Whether it goes by delays, for want of a cap that it believes.
     pub fn is_learning(&self) -> bool {
         self.believed_cap().is_none()
