@@ -32,7 +32,6 @@ use crate::{
     flags::{self, Json, NameFlag, NetworkFlags, TicketFlags},
     human,
     signals::Signals,
-    terminal,
 };
 
 /// How long a sender that is stopping waits for the coordinator's last word.
