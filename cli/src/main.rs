@@ -1,10 +1,12 @@
 //! The `ratecast` command: arguments, progress and reports.
 
 mod bench;
+mod chart;
 mod contact;
 mod coordinator;
 mod demo;
 mod exit;
+mod export;
 mod flags;
 mod generate;
 mod human;

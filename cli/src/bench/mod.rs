@@ -23,8 +23,9 @@ use self::{
 };
 use crate::{
     exit::bad_input,
+    export,
     flags::{self, Json},
-    human, plan, terminal,
+    human, terminal,
 };
 
 #[derive(Debug, clap::Args)]
@@ -204,7 +205,7 @@ impl Args {
             terminal::event("report", report);
         }
         if let Some(path) = &self.svg {
-            plan::write_file(path, &picture::draw(title, expected, results))?;
+            export::write_file(path, &picture::draw(title, expected, results))?;
         }
         failure.map_or(Ok(()), |failure| Err(anyhow!(failure)))
     }

@@ -4,8 +4,8 @@ use ratecast_proto::text::printable;
 
 use super::report::{Expected, Series};
 use crate::{
+    chart::{Axis, COLOURS, Chart, Line, Panel, Style},
     human,
-    plan::chart::{Axis, COLOURS, Chart, Line, Panel, Style},
 };
 
 /// The last colour is grey, which is kept for the plan.

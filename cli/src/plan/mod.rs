@@ -1,12 +1,10 @@
 //! `ratecast plan`: what the fluid model expects of a scenario.
 
-pub(crate) mod chart;
 mod json;
 mod progress;
 mod table;
 
-use std::io::{self, BufWriter, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, anyhow};
 use clap::builder::BoolishValueParser;
@@ -16,7 +14,10 @@ use ratecast_planner::{
 use ratecast_proto::units::Rate;
 use ratecast_testbed::scenario::Scenario;
 
-use crate::exit::BadInput;
+use crate::{
+    exit::BadInput,
+    export::{print, write_file},
+};
 
 /// A plan can have an edge for every pair of peers, and its simulation an epoch for every peer.
 pub(crate) const MAX_PEERS: usize = 2000;
@@ -159,17 +160,4 @@ fn compare(plan: impl Fn(Policy) -> Result<Plan, PlanError>) -> Comparison {
     // Ranking by about five digits keeps policies that tie in their usual order.
     comparison.plans.sort_by_key(|plan| (plan.forecast.weighted_mean_seconds.ln() * 1e5).round() as i64);
     comparison
-}
-
-/// Writes to standard output. A reader that stops early, as `head` does, is not an error.
-pub(crate) fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> anyhow::Result<()> {
-    let mut out = BufWriter::new(io::stdout().lock());
-    match write(&mut out).and_then(|()| out.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        result => result.context("cannot write to standard output"),
-    }
-}
-
-pub(crate) fn write_file(path: &Path, text: &str) -> anyhow::Result<()> {
-    std::fs::write(path, text).with_context(|| format!("cannot write {path:?}"))
 }

@@ -3,8 +3,8 @@
 use ratecast_proto::text::printable;
 use ratecast_testbed::scenario::Scenario;
 
-use super::chart::{Axis, COLOURS, Chart, Line, Panel, Style};
 use super::{Plan, table};
+use crate::chart::{Axis, COLOURS, Chart, Line, Panel, Style};
 
 pub(super) fn draw(scenario: &Scenario, plans: &[Plan]) -> String {
     // Peers that one `count` made share a colour. Groups beyond the colours share the last.

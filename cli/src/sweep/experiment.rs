@@ -7,7 +7,7 @@ use std::thread;
 use ratecast_planner::{PlanError, Policy, Snapshot, forecast};
 
 use super::cases::{self, Case, Weights};
-use crate::plan::chart::{Axis, COLOURS, Chart, Line, Panel, Style};
+use crate::chart::{Axis, COLOURS, Chart, Line, Panel, Style};
 
 pub(super) const CSV_HEADER: &str =
     "peers,weights,case,source_uplink,policy,leave,weighted_sum,static_bound,ratio\n";

@@ -9,7 +9,10 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::builder::{BoolishValueParser, RangedU64ValueParser};
 
-use crate::plan::{MAX_PEERS, print, write_file};
+use crate::{
+    export::{print, write_file},
+    plan::MAX_PEERS,
+};
 use cases::{Case, Weights};
 use experiment::{CSV_HEADER, Experiment};
 
