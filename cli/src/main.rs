@@ -1,5 +1,6 @@
 //! The `ratecast` command: arguments, progress and reports.
 
+mod allocator;
 mod bench;
 mod chart;
 mod contact;
@@ -65,7 +66,7 @@ enum Command {
 fn main() -> ExitCode {
     let matches = flags::tidy_environment(Command::command()).get_matches();
     let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
-    keep_freed_buffers();
+    allocator::configure();
     terminal::start_logging();
     let result = match command {
         Command::Send(args) => signals::block_on(send::send(args)),
@@ -87,10 +88,4 @@ fn main() -> ExitCode {
     let Err(error) = result else { return ExitCode::SUCCESS };
     terminal::note(format_args!("error: {error:#}"));
     ExitCode::from(exit::status(&error))
-}
-
-/// glibc hands freed memory back to the kernel once a heap has twice the largest allocation freed so far (see
-/// `M_MMAP_THRESHOLD` in mallopt(3)). With blocks of 1 MiB, half of all buffers would be faulted in afresh.
-fn keep_freed_buffers() {
-    drop(std::hint::black_box(Vec::<u8>::with_capacity(16 << 20)));
 }

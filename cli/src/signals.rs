@@ -5,11 +5,12 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use crate::exit::Interrupted;
+use crate::{allocator, exit::Interrupted};
 
 /// Runs `future` to its end.
 pub(crate) fn block_on(future: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     let runtime = ratecast_transport::quic::runtime().context("cannot start the runtime")?;
+    runtime.spawn(allocator::keep_releasing());
     let result = runtime.block_on(future);
     // Work that is cut short here is redone on resuming.
     runtime.shutdown_timeout(Duration::from_secs(1));
