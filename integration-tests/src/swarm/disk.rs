@@ -132,7 +132,9 @@ impl Download for Copy {
     }
 
     fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, String> {
-        Ok(self.state.lock().unwrap().runs[run].to_vec())
+        // A node may have stopped relaying the run since it was saved.
+        let runs = &self.state.lock().unwrap().runs;
+        Ok(runs.get(run).unwrap_or_else(|| &runs[&SavedRun { first_hand: true, ..*run }]).to_vec())
     }
 
     fn forget_block(&self, block: u32) -> Result<(), String> {

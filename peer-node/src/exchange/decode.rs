@@ -107,15 +107,12 @@ impl Exchange {
         self.stir_all();
     }
 
-    /// A receiver found `run`, which this node relayed, corrupt. Its minter is no longer used.
+    /// A receiver found `run`, which this node relayed, corrupt. Its minter is no longer used, and if that is
+    /// not known, nor is anything else of unknown origin relayed.
     pub(super) fn handle_tainted(&mut self, shared: &mut Shared, run: Run) {
-        let minter = self
-            .ledger
-            .stock(run.block)
-            .find(|piece| piece.run.overlap(&run).is_some())
-            .and_then(|piece| piece.sender());
-        if let Some(minter) = minter {
-            self.ban(shared, minter);
+        match self.ledger.minter_of(run) {
+            Some(minter) => _ = self.ban(shared, minter),
+            None => self.ledger.withhold(None),
         }
     }
 

@@ -6,11 +6,12 @@
 
 mod piece;
 mod spill;
+mod taint;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use bytes::Bytes;
-use ratecast_proto::{Geometry, NodeId, RangeSet, link::Provenance, symbols::Run};
+use ratecast_proto::{Geometry, RangeSet, link::Provenance, symbols::Run};
 use ratecast_store::Resumed;
 
 pub(crate) use piece::{Piece, Receipt, Suspect};
@@ -20,8 +21,6 @@ pub(crate) use piece::{Piece, Receipt, Suspect};
 const MAX_PIECES: usize = 150_000;
 /// The same for blocks.
 const MAX_PARTIAL_BLOCKS: usize = 16_384;
-/// The most suspects remembered for one block.
-const MAX_SUSPECTS: usize = 4096;
 
 #[derive(Debug)]
 pub(crate) struct Ledger {
@@ -146,10 +145,6 @@ impl Ledger {
             && (!self.is_crowded() || self.partial.contains_key(&block))
     }
 
-    pub(crate) fn suspect_blocks(&self) -> impl Iterator<Item = u32> + '_ {
-        self.suspect.keys().copied()
-    }
-
     pub(crate) fn budget(&self, block: u32) -> u32 {
         match self.partial.get(&block) {
             Some(partial) => {
@@ -265,24 +260,10 @@ impl Ledger {
         });
     }
 
-    pub(crate) fn mark_corrupt(&mut self, block: u32, suspects: Vec<Suspect>) {
-        let known = self.suspect.entry(block).or_default();
-        known.extend(suspects);
-        known.drain(..known.len().saturating_sub(MAX_SUSPECTS));
-        self.reset(block);
-    }
-
     /// Records that a verified block can no longer be read.
     pub(crate) fn mark_lost(&mut self, block: u32) {
         self.verified.set(block, false);
         self.refresh(block);
-    }
-
-    /// Drops the pieces that came from `sender`, and returns how many symbols they held.
-    pub(crate) fn purge(&mut self, sender: NodeId) -> u32 {
-        let blocks: Vec<u32> =
-            self.partial.iter().filter(|(_, partial)| !partial.busy).map(|(&block, _)| block).collect();
-        blocks.into_iter().map(|block| self.drop_pieces(block, |piece| piece.sender() == Some(sender))).sum()
     }
 
     /// Makes room by dropping the first block that nothing is happening to.
