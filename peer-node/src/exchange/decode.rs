@@ -112,7 +112,7 @@ impl Exchange {
     pub(super) fn handle_tainted(&mut self, shared: &mut Shared, run: Run) {
         match self.ledger.minter_of(run) {
             Some(minter) => _ = self.ban(shared, minter),
-            None => self.ledger.withhold(None),
+            None => self.ledger.withhold_resumed(),
         }
     }
 

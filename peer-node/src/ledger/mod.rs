@@ -35,6 +35,8 @@ pub(crate) struct Ledger {
     wanted_and_begun: RangeSet,
     /// Blocks that failed their hash and are being fetched again, from minters only.
     suspect: BTreeMap<u32, Vec<Suspect>>,
+    /// Whether pieces that an earlier process saved may be on offer.
+    relays_resumed: bool,
     /// Blocks with enough symbols and no disk work under way.
     decodable: BTreeSet<u32>,
     /// The blocks whose lack has changed, by the number of their latest change.
@@ -80,6 +82,7 @@ impl Ledger {
             open,
             wanted_and_begun: RangeSet::default(),
             suspect: BTreeMap::new(),
+            relays_resumed: false,
             decodable: BTreeSet::new(),
             changes: BTreeMap::new(),
             change_count: 0,
@@ -96,7 +99,7 @@ impl Ledger {
     pub(crate) fn resume(geometry: Geometry, resumed: &Resumed) -> Self {
         let mut verified = RangeSet::default();
         resumed.blocks.iter().for_each(|&block| verified.set(block, true));
-        let mut ledger = Self::new(geometry, verified);
+        let mut ledger = Self { relays_resumed: true, ..Self::new(geometry, verified) };
         for saved in &resumed.runs {
             let piece = Piece::resumed(saved);
             let run = piece.run;

@@ -32,10 +32,11 @@ impl Ledger {
             .map(|(_, receipt)| receipt.from)
     }
 
-    /// Stops relaying the pieces that came from `sender`, or with `None` those that an earlier process saved.
-    pub(crate) fn withhold(&mut self, sender: Option<NodeId>) {
-        let pieces = self.partial.values_mut().flat_map(|partial| &mut partial.pieces);
-        pieces.filter(|piece| piece.sender() == sender).for_each(|piece| piece.first_hand = false);
+    /// Stops relaying the pieces that an earlier process saved. No more of them come, so it searches only once.
+    pub(crate) fn withhold_resumed(&mut self) {
+        if std::mem::take(&mut self.relays_resumed) {
+            self.withhold(None);
+        }
     }
 
     /// Drops the pieces that came from `sender`, and returns how many symbols they held. Those in blocks that a job
@@ -45,6 +46,11 @@ impl Ledger {
         let blocks: Vec<u32> =
             self.partial.iter().filter(|(_, partial)| !partial.busy).map(|(&block, _)| block).collect();
         blocks.into_iter().map(|block| self.drop_pieces(block, |piece| piece.sender() == Some(sender))).sum()
+    }
+
+    fn withhold(&mut self, sender: Option<NodeId>) {
+        let pieces = self.partial.values_mut().flat_map(|partial| &mut partial.pieces);
+        pieces.filter(|piece| piece.sender() == sender).for_each(|piece| piece.first_hand = false);
     }
 }
 
@@ -97,7 +103,7 @@ mod tests {
     fn what_an_earlier_process_saved_has_no_minter_and_can_be_withheld() {
         let mut ledger = ledger();
         assert_eq!(ledger.minter_of(Run::new(0, 0..1)), None);
-        ledger.withhold(None);
+        ledger.withhold_resumed();
         assert_eq!(relayed(&ledger), [1, 2]);
     }
 
