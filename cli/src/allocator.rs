@@ -7,9 +7,9 @@
     expect(unsafe_code, reason = "libc's bindings are the only ones to these calls")
 )]
 
-use std::{convert::Infallible, time::Duration};
+use std::time::Duration;
 
-/// Faulting some tens of megabytes in again this often costs under a hundredth of a core.
+/// A running transfer faults what was released in again, so this is long beside the life of a buffer.
 const RELEASE_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Call it before any thread is started.
@@ -28,7 +28,7 @@ pub(crate) fn configure() {
 }
 
 /// Returns free pages to the kernel now and then, so that a daemon at rest holds only what it uses.
-pub(crate) async fn keep_releasing() -> Infallible {
+pub(crate) async fn keep_releasing() {
     loop {
         tokio::time::sleep(RELEASE_INTERVAL).await;
         // SAFETY: It takes no pointer, locks each heap, and touches only free chunks.
