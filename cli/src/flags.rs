@@ -11,11 +11,11 @@ use std::{
 use anyhow::{Context, anyhow};
 use ratecast_peer_node::runtime;
 use ratecast_planner::Policy;
-use ratecast_proto::{
+use ratecast_transport::{Identity, Ticket, address::Address};
+use ratecast_wire::{
     control::{Caps, Kind, MAX_NAME_LEN, MAX_WEIGHT},
     units::Rate,
 };
-use ratecast_transport::{Identity, Ticket, address::Address};
 
 use crate::exit::BadInput;
 

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use console::{Alignment, measure_text_width, pad_str};
-use ratecast_proto::{
+use ratecast_wire::{
     status::{PeerState, PeerStatus, TransferStatus},
     text::printable,
 };

@@ -2,7 +2,7 @@
 
 use std::{os::unix::ffi::OsStrExt, path::PathBuf};
 
-use ratecast_proto::text::printable;
+use ratecast_wire::text::printable;
 use serde_json::json;
 
 use crate::{exit::bad_input, flags::Json, human, terminal};

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::status::{PeerState, PeerStatus, Status};
+use ratecast_wire::status::{PeerState, PeerStatus, Status};
 use tempfile::TempDir;
 
 const FILE: &str = "a payload.bin";

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use ratecast_planner::{Allocation, Snapshot};
-use ratecast_proto::NodeId;
+use ratecast_wire::NodeId;
 
 /// A receiver's first-hand rate comes from about this many finished peers, so that one that is slower than planned
 /// costs it little.

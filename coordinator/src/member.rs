@@ -5,13 +5,13 @@ use std::{
     net::SocketAddr,
 };
 
-use ratecast_proto::{
+use ratecast_transport::Role;
+use ratecast_wire::{
     NodeId, TransferId,
     control::{Caps, Change, Kind, MAX_ADDRESSES, Measure, Profile, Stay},
     status::{LinkStatus, NodeStatus},
     units::Rate,
 };
-use ratecast_transport::Role;
 
 /// A declared cap is believed unless the link has been full at less than this share of it.
 const DOUBT: f64 = 0.8;

@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use ratecast_proto::{NodeId, TransferId, control::ToNode, status::TransferStatus};
+use ratecast_wire::{NodeId, TransferId, control::ToNode, status::TransferStatus};
 
 use crate::{Saved, Work};
 

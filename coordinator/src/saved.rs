@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId, TransferId,
     control::{Change, Content, MAX_TRANSFERS, MAX_WEIGHT, Terms},
 };
@@ -42,7 +42,7 @@ pub struct SavedError;
 impl Saved {
     /// The file's bytes: the tag, the encoded state, and the BLAKE3 hash of that.
     pub fn encode(&self) -> Vec<u8> {
-        let body = ratecast_proto::codec::encode(self);
+        let body = ratecast_wire::codec::encode(self);
         [TAG, &body, blake3::hash(&body).as_bytes()].concat()
     }
 
@@ -50,7 +50,7 @@ impl Saved {
     pub fn decode(bytes: &[u8]) -> Result<Self, SavedError> {
         let (body, hash) =
             bytes.strip_prefix(TAG).and_then(<[u8]>::split_last_chunk::<32>).ok_or(SavedError)?;
-        let saved: Self = ratecast_proto::codec::decode(body).map_err(|_| SavedError)?;
+        let saved: Self = ratecast_wire::codec::decode(body).map_err(|_| SavedError)?;
         let weights =
             saved.transfers.iter().flat_map(|transfer| &transfer.roster).map(|(_, record)| record.weight);
         let sound = blake3::hash(body) == *hash
@@ -64,7 +64,7 @@ impl Saved {
 
 #[cfg(test)]
 mod tests {
-    use ratecast_proto::{ContentId, control::Tally, units::Rate};
+    use ratecast_wire::{ContentId, control::Tally, units::Rate};
 
     use super::*;
 

@@ -5,7 +5,7 @@ use std::{collections::BTreeMap, time::Duration};
 use ratecast_planner::{
     Allocation, Policy, Replanner, Snapshot, Strategy, forecast, forecast_with_joins, search,
 };
-use ratecast_proto::{NodeId, TransferId, status::BottleneckKind};
+use ratecast_wire::{NodeId, TransferId, status::BottleneckKind};
 
 use crate::{
     edges::{Cast, Edges},

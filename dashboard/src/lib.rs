@@ -7,7 +7,7 @@ mod metrics;
 
 use std::{sync::Arc, time::Duration};
 
-use ratecast_proto::status::Status;
+use ratecast_wire::status::Status;
 use tokio::{
     net::TcpListener,
     sync::Mutex,

@@ -2,7 +2,7 @@
 
 use std::fmt::{Display, Write};
 
-use ratecast_proto::{
+use ratecast_wire::{
     status::{NodeStatus, PeerState, Status, TransferState, TransferStatus},
     text::printable,
 };
@@ -99,7 +99,7 @@ impl Page {
 
 #[cfg(test)]
 mod tests {
-    use ratecast_proto::status::LinkStatus;
+    use ratecast_wire::status::LinkStatus;
 
     use super::*;
 

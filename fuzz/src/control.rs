@@ -6,7 +6,8 @@ use std::{
 };
 
 use ratecast_coordinator::{Coordinator, Output, Saved};
-use ratecast_proto::{
+use ratecast_transport::Role;
+use ratecast_wire::{
     ContentId, NodeId, TransferId, codec,
     control::{
         Caps, Change, Content, Hello, Kind, Measure, Profile, Progress, Report, Secret, Stage, Stay, Terms,
@@ -14,7 +15,6 @@ use ratecast_proto::{
     },
     units::Rate,
 };
-use ratecast_transport::Role;
 
 use crate::{
     Target,

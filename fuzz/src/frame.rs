@@ -9,16 +9,16 @@ use std::{
 
 use bytes::Bytes;
 use ratecast_peer_node::{Disk, Download, Event, Node, Output};
-use ratecast_proto::{
+use ratecast_source_node::Blocks;
+use ratecast_store::{Resumed, SavedRun};
+use ratecast_transport::quic::decode_link_frame;
+use ratecast_wire::{
     Geometry, Manifest, NodeId, TransferId, codec,
     control::{Caps, Content, Duty, Edge, Plan, Terms, ToNode},
     link::{Frame, Message, Provenance, Stamp},
     symbols::Run,
     units::Rate,
 };
-use ratecast_source_node::Blocks;
-use ratecast_store::{Resumed, SavedRun};
-use ratecast_transport::quic::decode_link_frame;
 
 use crate::{
     Target,

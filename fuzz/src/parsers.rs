@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 
 use bytes::Bytes;
 use data_encoding::BASE32_NOPAD;
-use ratecast_proto::{
+use ratecast_transport::{PublicKey, Role, Ticket, address::Address};
+use ratecast_wire::{
     Geometry, Manifest, codec,
     control::Secret,
     manifest::{Entry, Kind, ListingBuilder, Mtime, STATE_FOLDER},
     units::{Rate, Size},
 };
-use ratecast_transport::{PublicKey, Role, Ticket, address::Address};
 
 use crate::Target;
 

@@ -25,5 +25,5 @@ pub(crate) fn step(action: u8, body: &[u8]) -> Vec<u8> {
 
 /// The bytes of a step whose body is `message`.
 pub(crate) fn message(action: u8, message: &impl serde::Serialize) -> Vec<u8> {
-    step(action, &ratecast_proto::codec::encode(message))
+    step(action, &ratecast_wire::codec::encode(message))
 }

@@ -3,9 +3,9 @@
 use std::{path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
-use ratecast_proto::Manifest;
 use ratecast_source_node::Blocks;
 use ratecast_store::{Resumed, SavedRun};
+use ratecast_wire::Manifest;
 
 /// Where downloads go.
 pub trait Disk: Send + Sync {

@@ -3,9 +3,9 @@
 use std::{fmt, path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
-use ratecast_proto::{Manifest, TransferId, symbols, symbols::Run};
 use ratecast_source_node::VerifiedBlock;
 use ratecast_store::Resumed;
+use ratecast_wire::{Manifest, TransferId, symbols, symbols::Run};
 
 use crate::{
     Download,

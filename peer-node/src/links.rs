@@ -7,12 +7,12 @@ use std::{
 };
 
 use bytes::Bytes;
-use ratecast_proto::{
+use ratecast_transport::rate::{DelayProbe, Pacer, Queues};
+use ratecast_wire::{
     NodeId, TransferId,
     control::{MAX_TRANSFERS, ToCoordinator},
     link::{Frame, Message},
 };
-use ratecast_transport::rate::{DelayProbe, Pacer, Queues};
 
 use crate::output::{Output, Shared};
 

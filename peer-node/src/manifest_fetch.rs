@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use ratecast_proto::NodeId;
+use ratecast_wire::NodeId;
 
 /// The most bytes of manifest in one request.
 pub(crate) const MAX_PART: u32 = 256 << 10;

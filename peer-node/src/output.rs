@@ -2,13 +2,13 @@
 
 use std::{collections::VecDeque, net::SocketAddr, path::PathBuf, time::Instant};
 
-use ratecast_proto::{
+use ratecast_source_node::Minter;
+use ratecast_transport::rate::FairClock;
+use ratecast_wire::{
     ContentId, NodeId, TransferId,
     control::{Content, ToCoordinator},
     link::Frame,
 };
-use ratecast_source_node::Minter;
-use ratecast_transport::rate::FairClock;
 
 use crate::Job;
 

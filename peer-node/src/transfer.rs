@@ -3,12 +3,12 @@
 use std::{collections::VecDeque, ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use ratecast_proto::{
+use ratecast_source_node::Blocks;
+use ratecast_wire::{
     Manifest, NodeId,
     control::{Duty, Edge, Plan, Progress, Stage},
     link::Message,
 };
-use ratecast_source_node::Blocks;
 
 use crate::{
     Disk, Event,
@@ -335,7 +335,7 @@ impl Transfer {
 /// `None` if the bytes are not the ones that the source published, so that another holder is asked.
 fn parse_manifest(
     bytes: Bytes,
-    content: &ratecast_proto::control::Content,
+    content: &ratecast_wire::control::Content,
 ) -> Result<Option<Arc<Manifest>>, String> {
     if blake3::hash(&bytes) != content.id.0 {
         return Ok(None);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ratecast_proto::{
+use ratecast_wire::{
     Geometry, Manifest,
     symbols::{self, Encoder, Run},
 };

@@ -5,7 +5,7 @@
 
 use std::{collections::BTreeMap, ops::Range};
 
-use ratecast_proto::{Geometry, RangeSet, symbols::Run};
+use ratecast_wire::{Geometry, RangeSet, symbols::Run};
 
 /// The source symbols that have not been handed out.
 #[derive(Debug)]

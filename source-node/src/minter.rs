@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use ratecast_proto::{
+use ratecast_wire::{
     Geometry, TransferId,
     symbols::{self, Run},
 };

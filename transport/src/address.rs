@@ -6,7 +6,7 @@ use std::{
     str::FromStr,
 };
 
-use ratecast_proto::control::MAX_ADDRESSES;
+use ratecast_wire::control::MAX_ADDRESSES;
 use serde::{Deserialize, Serialize};
 
 /// An IP address or a host name, with a port. Port 0 stands for "not given".
@@ -88,7 +88,7 @@ impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Ip(address) => address.fmt(f),
-            Self::Name(name, port) => write!(f, "{}:{port}", ratecast_proto::text::printable(name)),
+            Self::Name(name, port) => write!(f, "{}:{port}", ratecast_wire::text::printable(name)),
         }
     }
 }

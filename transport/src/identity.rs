@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use ratecast_proto::{NodeId, control::Voucher};
+use ratecast_wire::{NodeId, control::Voucher};
 use ring::{
     rand::{SecureRandom, SystemRandom},
     signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey},
@@ -128,7 +128,7 @@ pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
 }
 
 pub(crate) fn write_tagged(path: &Path, tag: &[u8], value: &impl Serialize) -> Result<(), KeyError> {
-    write_private(path, &[tag, &ratecast_proto::codec::encode(value)].concat())
+    write_private(path, &[tag, &ratecast_wire::codec::encode(value)].concat())
         .map_err(|error| KeyError::Io(path.into(), error))
 }
 
@@ -138,7 +138,7 @@ pub(crate) fn read_tagged<T: serde::de::DeserializeOwned>(
 ) -> Result<Option<T>, KeyError> {
     match fs::read(path) {
         Ok(bytes) => {
-            let value = bytes.strip_prefix(tag).and_then(|body| ratecast_proto::codec::decode(body).ok());
+            let value = bytes.strip_prefix(tag).and_then(|body| ratecast_wire::codec::decode(body).ok());
             value.map(Some).ok_or_else(|| KeyError::Damaged(path.into()))
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ratecast_proto::control::{Hello, Profile, Voucher};
+use ratecast_wire::control::{Hello, Profile, Voucher};
 
 use crate::{
     Ticket,

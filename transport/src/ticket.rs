@@ -3,7 +3,7 @@
 use std::{fmt, path::Path, str::FromStr};
 
 use data_encoding::BASE32_NOPAD;
-use ratecast_proto::{
+use ratecast_wire::{
     codec,
     control::{MAX_ADDRESSES, Secret},
 };

@@ -13,8 +13,8 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use ratecast_planner::Policy;
-use ratecast_proto::text::printable;
 use ratecast_testbed::{Backend, Baseline, Contender, Links, Setup, Testbed, scenario::Scenario};
+use ratecast_wire::text::printable;
 use serde::Serialize;
 
 use self::{

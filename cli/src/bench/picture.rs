@@ -1,6 +1,6 @@
 //! Measured against planned progress, as a chart with one panel for each contender.
 
-use ratecast_proto::text::printable;
+use ratecast_wire::text::printable;
 
 use super::report::{Expected, Series};
 use crate::{

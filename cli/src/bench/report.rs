@@ -1,8 +1,8 @@
 //! Measured runs beside their plan, as JSON.
 
 use ratecast_planner::{Forecast, Peer, PlanError, Policy, Snapshot, forecast};
-use ratecast_proto::units::Rate;
 use ratecast_testbed::{Outcome, PeerOutcome, Usage, scenario::Scenario};
+use ratecast_wire::units::Rate;
 use serde::Serialize;
 
 use crate::exit::bad_input;

@@ -1,7 +1,7 @@
 //! Measured runs as text for people.
 
-use ratecast_proto::text::printable;
 use ratecast_testbed::{PeerOutcome, Usage};
+use ratecast_wire::text::printable;
 
 use super::report::{Expected, RunReport, Series};
 use crate::{human, terminal};

@@ -10,8 +10,8 @@ use std::{
 };
 
 use anyhow::Context;
-use ratecast_proto::text::printable;
 use ratecast_testbed::{Error, Observer, Progress, scenario::Scenario};
+use ratecast_wire::text::printable;
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 

@@ -1,7 +1,7 @@
 //! A coordinator's events, as lines for people and as JSON.
 
 use ratecast_coordinator::Event;
-use ratecast_proto::text::printable;
+use ratecast_wire::text::printable;
 use serde_json::json;
 
 use crate::{human, terminal};

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 
 use anyhow::{Context, anyhow};
 use ratecast_planner::Policy;
-use ratecast_proto::{text::printable, units::Rate};
 use ratecast_testbed::{Backend, Contender, Payload, Setup, Testbed, scenario::Scenario};
+use ratecast_wire::{text::printable, units::Rate};
 
 use crate::{
     bench::{

@@ -1,7 +1,7 @@
 //! The network that the demo uses when it is given none.
 
-use ratecast_proto::units::{Rate, Size};
 use ratecast_testbed::scenario::{Scenario, ScenarioPeer};
+use ratecast_wire::units::{Rate, Size};
 
 /// The size of the generated file.
 pub(super) const DEFAULT_SIZE: Size = Size::from_bytes(16_000_000);

@@ -3,15 +3,15 @@
 mod status;
 
 use anyhow::anyhow;
-use ratecast_proto::{
+use ratecast_transport::{
+    Identity, JoinError, Ticket, join,
+    quic::{Channel, Endpoint, EndpointOptions, Liveness},
+};
+use ratecast_wire::{
     control::{Caps, Change, Kind, MAX_REPLY_LEN, Profile, ToCoordinator, ToNode},
     status::Status,
     text::printable,
     units::Rate,
-};
-use ratecast_transport::{
-    Identity, JoinError, Ticket, join,
-    quic::{Channel, Endpoint, EndpointOptions, Liveness},
 };
 use serde_json::json;
 

@@ -3,7 +3,7 @@
 use std::{fmt::Write, time::Duration};
 
 use console::Term;
-use ratecast_proto::{
+use ratecast_wire::{
     status::{LinkStatus, NodeStatus, PeerState, Status, TransferState, TransferStatus},
     text::printable,
 };

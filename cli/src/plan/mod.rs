@@ -11,8 +11,8 @@ use clap::builder::BoolishValueParser;
 use ratecast_planner::{
     ChunkRun, Forecast, Peer, PlanError, Policy, Snapshot, forecast_with_joins, route_chunks,
 };
-use ratecast_proto::units::Rate;
 use ratecast_testbed::scenario::Scenario;
+use ratecast_wire::units::Rate;
 
 use crate::{
     exit::BadInput,

@@ -1,7 +1,7 @@
 //! Each peer's progress over time, as a chart with one panel for each plan.
 
-use ratecast_proto::text::printable;
 use ratecast_testbed::scenario::Scenario;
+use ratecast_wire::text::printable;
 
 use super::{Plan, table};
 use crate::chart::{Axis, COLOURS, Chart, Line, Panel, Style};

@@ -3,9 +3,9 @@
 use std::io::{self, Write};
 
 use ratecast_planner::PlanError;
-use ratecast_proto::text::printable;
-use ratecast_proto::units::Rate;
 use ratecast_testbed::scenario::Scenario;
+use ratecast_wire::text::printable;
+use ratecast_wire::units::Rate;
 
 use super::{Comparison, Plan};
 

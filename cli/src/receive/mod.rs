@@ -4,7 +4,7 @@ mod receiver;
 
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
-use ratecast_proto::{control::Stay, units::Rate};
+use ratecast_wire::{control::Stay, units::Rate};
 
 use self::receiver::Receiver;
 use crate::{

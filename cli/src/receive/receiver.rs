@@ -12,13 +12,13 @@ use ratecast_peer_node::{
     Event,
     runtime::{Destination, Notice, Running},
 };
-use ratecast_proto::{
+use ratecast_store::OutputDir;
+use ratecast_transport::{Identity, Ticket};
+use ratecast_wire::{
     TransferId,
     control::{Caps, Kind, Stage, Stay},
     text::printable,
 };
-use ratecast_store::OutputDir;
-use ratecast_transport::{Identity, Ticket};
 use serde_json::json;
 
 use super::PeerFlags;

@@ -1,12 +1,12 @@
 //! `ratecast send --dry-run`: the plan for the peers that have joined.
 
 use anyhow::anyhow;
-use ratecast_proto::{
+use ratecast_testbed::scenario::{Scenario, ScenarioPeer};
+use ratecast_transport::Ticket;
+use ratecast_wire::{
     status::NodeStatus,
     units::{Rate, Size},
 };
-use ratecast_testbed::scenario::{Scenario, ScenarioPeer};
-use ratecast_transport::Ticket;
 
 use super::{SendArgs, scan};
 use crate::{operate::Operator, plan, terminal};

@@ -60,7 +60,7 @@ impl Embedded {
         let (stop, stopped) = oneshot::channel();
         let on_event = move |event| {
             if let Event::Joined { name, .. } = event {
-                terminal::note(format_args!("{} joined", ratecast_proto::text::printable(&name)));
+                terminal::note(format_args!("{} joined", ratecast_wire::text::printable(&name)));
                 view::joined(json, &name);
             }
         };

@@ -18,11 +18,11 @@ use ratecast_peer_node::{
     runtime::{Config, Notice, Running},
 };
 use ratecast_planner::Policy;
-use ratecast_proto::{
+use ratecast_transport::{Ticket, sleep_until};
+use ratecast_wire::{
     control::{Caps, Kind, Terms},
     units::Rate,
 };
-use ratecast_transport::{Ticket, sleep_until};
 
 pub(crate) use self::source::{SourceArgs, source};
 use self::{embedded::Embedded, view::View};
@@ -169,7 +169,7 @@ impl Sender {
     async fn distribute(
         &mut self,
         args: &SendArgs,
-        content: &mut Option<ratecast_proto::ContentId>,
+        content: &mut Option<ratecast_wire::ContentId>,
     ) -> anyhow::Result<()> {
         let source = tokio::select! {
             source = scan::scan(&args.path, &args.flags.exclude) => source?,

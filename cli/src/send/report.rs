@@ -1,7 +1,7 @@
 //! The last word of `send`.
 
 use anyhow::anyhow;
-use ratecast_proto::{
+use ratecast_wire::{
     status::{PeerState, PeerStatus, TransferStatus},
     text::printable,
 };

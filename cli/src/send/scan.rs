@@ -11,8 +11,8 @@ use std::{
 };
 
 use anyhow::Context;
-use ratecast_proto::text::printable;
 use ratecast_store::Source;
+use ratecast_wire::text::printable;
 
 use crate::{
     exit::bad_input,

@@ -7,8 +7,8 @@ use std::{
 
 use anyhow::anyhow;
 use ratecast_peer_node::runtime::{Notice, Running};
-use ratecast_proto::{control::MAX_TRANSFERS, status::TransferStatus};
 use ratecast_store::Source;
+use ratecast_wire::{control::MAX_TRANSFERS, status::TransferStatus};
 
 use super::{SourceFlags, scan, view::View};
 use crate::{contact::Contact, exit::bad_input, human, signals::Signals, terminal};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ratecast_proto::{
+use ratecast_wire::{
     status::{PeerState, PeerStatus, TransferState, TransferStatus},
     text::printable,
 };

@@ -11,7 +11,7 @@ use std::{
     process::Command,
 };
 
-use ratecast_proto::status::Status;
+use ratecast_wire::status::Status;
 use tempfile::TempDir;
 
 use self::support::{DEADLINE, Fleet, Process, ratecast, request, wait_until};

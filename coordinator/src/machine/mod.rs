@@ -10,14 +10,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::{
+use ratecast_transport::Role;
+use ratecast_wire::{
     NodeId, TransferId,
     control::{
         Change, Kind, MAX_ADDRESSES, MAX_NAME_LEN, MAX_WEIGHT, Profile, Report, ToCoordinator, ToNode,
     },
     status::{Status, TransferStatus},
 };
-use ratecast_transport::Role;
 
 use self::publish::Offer;
 use crate::{

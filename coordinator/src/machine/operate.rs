@@ -1,6 +1,6 @@
 //! What operators ask for: new settings for a node, or the end of a transfer.
 
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId,
     control::{Change, Kind, ToNode},
     text::printable,

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use ratecast_planner::Policy;
-use ratecast_proto::{
+use ratecast_wire::{
     ContentId, Geometry, Manifest, NodeId, TransferId,
     control::{Content, Kind, MAX_TRANSFERS, Terms, ToNode},
     text::printable,

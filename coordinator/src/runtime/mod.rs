@@ -12,13 +12,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::{NodeId, control::ToCoordinator, status::Status, text::printable};
 use ratecast_transport::{
     Authority, KeyError, Role, Ticket,
     address::{self, Address},
     quic::{Endpoint, EndpointOptions, Liveness, WireCounter},
     random,
 };
+use ratecast_wire::{NodeId, control::ToCoordinator, status::Status, text::printable};
 use tokio::{
     sync::{mpsc, oneshot},
     task::JoinSet,

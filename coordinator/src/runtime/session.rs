@@ -1,7 +1,7 @@
 //! The connection to one node.
 
-use ratecast_proto::control::{Hello, MAX_REQUEST_LEN, ToNode, Voucher};
 use ratecast_transport::quic::{Channel, ChannelError, Connection, Incoming};
+use ratecast_wire::control::{Hello, MAX_REQUEST_LEN, ToNode, Voucher};
 use tokio::sync::mpsc;
 
 use super::Input;

@@ -6,7 +6,7 @@ use std::{
 };
 
 use ratecast_planner::{Policy, Replanner, Strategy};
-use ratecast_proto::{NodeId, control::Plan, status::EpochStatus};
+use ratecast_wire::{NodeId, control::Plan, status::EpochStatus};
 
 use super::{Context, Transfer, part::Presence};
 use crate::{

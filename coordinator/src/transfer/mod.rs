@@ -13,7 +13,7 @@ use std::{
 };
 
 use ratecast_planner::Policy;
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId, TransferId,
     control::{Content, Progress, Terms, ToNode},
     text::printable,
@@ -248,7 +248,7 @@ impl Transfer {
         mut self,
         cx: &mut Context<'_>,
         outcome: Result<(), String>,
-    ) -> ratecast_proto::status::TransferStatus {
+    ) -> ratecast_wire::status::TransferStatus {
         for (&node, part) in &mut self.roster {
             if let Some(reason) = outcome.as_ref().err().filter(|_| part.is_awaited()) {
                 let gone = matches!(part.presence, Presence::GoneSince(_));

@@ -6,7 +6,7 @@ use std::{
 };
 
 use ratecast_planner::Peer;
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId,
     control::{Plan, Progress, Stage, Tally},
     status::PeerState,

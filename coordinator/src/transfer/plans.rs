@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId,
     control::{Duty, Edge, Plan, ToNode},
 };

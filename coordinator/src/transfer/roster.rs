@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId,
     control::{Stage, Stay, ToNode},
 };

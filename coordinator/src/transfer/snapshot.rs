@@ -1,7 +1,7 @@
 //! A transfer as the planner sees it.
 
 use ratecast_planner::{LivePeer, Peer, Snapshot};
-use ratecast_proto::{NodeId, control::Stay};
+use ratecast_wire::{NodeId, control::Stay};
 
 use super::Transfer;
 use crate::member::Swarm;

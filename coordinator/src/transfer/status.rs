@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId,
     status::{Bottleneck, EdgeStatus, PeerState, PeerStatus, TransferState, TransferStatus},
 };

@@ -2,13 +2,13 @@
 
 use std::net::SocketAddr;
 
-use ratecast_proto::{
-    control::{Caps, Kind, Profile, Voucher},
-    link::Greeting,
-};
 use ratecast_transport::{
     Identity, JoinError, Ticket,
     quic::{Channel, Endpoint, EndpointOptions, Liveness},
+};
+use ratecast_wire::{
+    control::{Caps, Kind, Profile, Voucher},
+    link::Greeting,
 };
 
 /// A key and a socket. Its connections live only while its runtime runs.

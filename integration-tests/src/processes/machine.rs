@@ -10,8 +10,8 @@ use std::{
     time::Duration,
 };
 
-use ratecast_proto::status::{PeerStatus, Status};
 use ratecast_transport::Ticket;
+use ratecast_wire::status::{PeerStatus, Status};
 use serde_json::Value;
 use tempfile::TempDir;
 

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::{
+use ratecast_wire::{
     ContentId, NodeId, RangeSet, TransferId,
     control::{Caps, ToNode},
     link::{Frame, Message, Provenance},

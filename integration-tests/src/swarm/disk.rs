@@ -8,9 +8,9 @@ use std::{
 
 use bytes::Bytes;
 use ratecast_peer_node::{Disk, Download};
-use ratecast_proto::{ContentId, Geometry, Manifest, RangeSet};
 use ratecast_source_node::Blocks;
 use ratecast_store::{Resumed, SavedRun};
+use ratecast_wire::{ContentId, Geometry, Manifest, RangeSet};
 
 /// A file of random bytes.
 pub struct File {

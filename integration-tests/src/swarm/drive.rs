@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use ratecast_coordinator::{self as coordinator, Coordinator};
 use ratecast_peer_node::{Event, Node, Output};
-use ratecast_proto::{
+use ratecast_transport::Role;
+use ratecast_wire::{
     NodeId, codec,
     control::{Kind, Profile},
     link::{Frame, Message},
 };
-use ratecast_transport::Role;
 
 use super::{
     COORDINATOR, HostStep, SOURCE, Step, Swarm,

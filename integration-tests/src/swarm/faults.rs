@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use ratecast_coordinator::Coordinator;
 use ratecast_peer_node::{Disk, Node};
 use ratecast_planner::Policy;
-use ratecast_proto::{
+use ratecast_wire::{
     Geometry, NodeId,
     control::{Change, Stay, Terms},
     units::Rate,

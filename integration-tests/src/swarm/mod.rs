@@ -18,7 +18,7 @@ use std::{
 
 use ratecast_coordinator::{Coordinator, Saved};
 use ratecast_peer_node::{Job, Node};
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId,
     control::{Change, Terms, ToCoordinator},
     status::{Status, TransferStatus},

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use ratecast_planner::Policy;
-use ratecast_proto::{
+use ratecast_testbed::scenario::Scenario;
+use ratecast_wire::{
     control::{Caps, Kind, Stay, Terms},
     units::Rate,
 };
-use ratecast_testbed::scenario::Scenario;
 
 /// What a link without a rate carries, in bit/s.
 const UNSHAPED: f64 = 10e9;

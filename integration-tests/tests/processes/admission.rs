@@ -3,11 +3,11 @@
 use std::{fs, net::SocketAddr, os::unix::fs::MetadataExt};
 
 use ratecast_integration_tests::processes::{Client, Machine, files};
-use ratecast_proto::control::{Kind, MAX_ADDRESSES, Profile, Secret, Stay};
 use ratecast_transport::{
     Role, Ticket,
     quic::{Endpoint, Liveness},
 };
+use ratecast_wire::control::{Kind, MAX_ADDRESSES, Profile, Secret, Stay};
 use rustix::process::Signal;
 use tokio::task::JoinSet;
 

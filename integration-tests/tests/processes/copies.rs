@@ -13,7 +13,7 @@ use std::{
 
 use ratecast_integration_tests::processes::{Machine, files, part};
 use ratecast_planner::Policy;
-use ratecast_proto::Geometry;
+use ratecast_wire::Geometry;
 
 #[test]
 fn the_line_that_send_prints_receives_the_file() {

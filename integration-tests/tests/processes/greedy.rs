@@ -1,13 +1,13 @@
 //! Receivers that ask for more than a node will hold for them lose their link, and nothing else suffers.
 
 use ratecast_integration_tests::processes::{Client, Machine};
-use ratecast_proto::{
+use ratecast_transport::quic::ChannelError;
+use ratecast_wire::{
     TransferId,
     control::Kind,
     link::{Frame, Message},
     symbols::Run,
 };
-use ratecast_transport::quic::ChannelError;
 
 /// Sends `requests` for `run` to a peer that holds a file, and checks that both sides hear a reason with `words`.
 fn assert_refused(flags: &str, requests: usize, run: Run, words: &str) {

@@ -3,14 +3,14 @@
 use std::net::SocketAddr;
 
 use ratecast_integration_tests::processes::{Client, Machine, Process, files};
-use ratecast_proto::{
+use ratecast_transport::quic::{Channel, ChannelError};
+use ratecast_wire::{
     ContentId, Geometry, Manifest,
     control::{
         Content, Kind, MAX_REPLY_LEN, MAX_REQUEST_LEN, PROTOCOL_VERSION, Terms, ToCoordinator, ToNode,
     },
     link::{Frame, Greeting, Message},
 };
-use ratecast_transport::quic::{Channel, ChannelError};
 
 fn address_of(process: &mut Process, event: &str) -> SocketAddr {
     process.event(event)["listen"].as_str().unwrap().parse().unwrap()

@@ -3,7 +3,7 @@
 use std::{ffi::OsStr, os::unix::ffi::OsStrExt};
 
 use ratecast_integration_tests::processes::{Machine, assert_failed, fetched, files, part};
-use ratecast_proto::status::{Status, TransferState};
+use ratecast_wire::status::{Status, TransferState};
 use rustix::process::Signal;
 use serde_json::{Value, json};
 

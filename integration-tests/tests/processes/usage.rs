@@ -6,7 +6,7 @@ use std::{
 };
 
 use ratecast_integration_tests::processes::{Machine, files};
-use ratecast_proto::{Geometry, Manifest, control::MAX_TRANSFERS};
+use ratecast_wire::{Geometry, Manifest, control::MAX_TRANSFERS};
 
 #[test]
 fn bad_input_exits_with_2_and_says_what_is_wrong() {

@@ -1,7 +1,7 @@
 //! Who is waited for, and for how long.
 
 use ratecast_integration_tests::processes::{Machine, assert_failed, files, part};
-use ratecast_proto::status::PeerState;
+use ratecast_wire::status::PeerState;
 
 #[test]
 fn a_timeout_names_each_peer_that_lacks_a_copy() {

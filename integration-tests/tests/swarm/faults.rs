@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ratecast_integration_tests::swarm::{COORDINATOR, Fault, File, HostSpec, SOURCE, Swarm};
 use ratecast_planner::Policy;
-use ratecast_proto::{
+use ratecast_wire::{
     control::{Change, Stay},
     status::PeerState,
 };

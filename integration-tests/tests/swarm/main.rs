@@ -10,7 +10,7 @@ use std::{sync::Arc, time::Duration};
 
 use ratecast_integration_tests::swarm::{File, HostSpec, Swarm, terms};
 use ratecast_planner::Policy;
-use ratecast_proto::status::{PeerStatus, TransferStatus};
+use ratecast_wire::status::{PeerStatus, TransferStatus};
 
 /// A swarm on a LAN, in which the source has just begun to send `size` bytes.
 fn sending(hosts: Vec<HostSpec>, size: u64, policy: Policy) -> (Swarm, Arc<File>) {

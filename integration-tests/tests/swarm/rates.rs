@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use ratecast_integration_tests::swarm::{Fault, File, HostSpec, SOURCE, Swarm, terms};
 use ratecast_planner::{Peer, Policy, Snapshot, forecast};
-use ratecast_proto::{
+use ratecast_wire::{
     control::{Change, Kind, Stay, Terms},
     status::{BottleneckKind, TransferStatus},
     units::Rate,

@@ -14,7 +14,7 @@ use std::{
     time::Duration,
 };
 
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId, RangeSet,
     control::Duty,
     link::Message,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId,
     control::ToCoordinator,
     link::{Message, Provenance},

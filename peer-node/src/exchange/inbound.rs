@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, ops::Range, time::Instant};
 
-use ratecast_proto::{RangeSet, symbols::Run};
+use ratecast_wire::{RangeSet, symbols::Run};
 
 use super::flow::{Flow, Tempo};
 use crate::ledger::Ledger;

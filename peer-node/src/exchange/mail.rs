@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::{NodeId, link::Message};
+use ratecast_wire::{NodeId, link::Message};
 
 #[derive(Debug, Default)]
 pub(crate) struct Mail {

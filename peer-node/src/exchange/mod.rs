@@ -22,13 +22,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use ratecast_proto::{
+use ratecast_source_node::{Blocks, FreshSymbols};
+use ratecast_store::Resumed;
+use ratecast_wire::{
     Geometry, Manifest, NodeId, RangeSet,
     control::{Duty, Plan, Tally},
     link::{MAX_PAYLOAD, Message},
 };
-use ratecast_source_node::{Blocks, FreshSymbols};
-use ratecast_store::Resumed;
 
 use self::{flow::Tempo, inbound::Inbound, outbound::Outbound, turns::Turns};
 use crate::{Download, job::Owner, ledger::Ledger, links::Links, output::Shared};

@@ -6,7 +6,7 @@ use std::{
     time::Instant,
 };
 
-use ratecast_proto::{Geometry, RangeSet, symbols::Run};
+use ratecast_wire::{Geometry, RangeSet, symbols::Run};
 
 use super::flow::{Flow, Tempo};
 use crate::ledger::Ledger;

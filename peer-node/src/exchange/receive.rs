@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use ratecast_proto::{
+use ratecast_wire::{
     NodeId,
     control::Duty,
     link::{Message, Provenance},

@@ -2,7 +2,7 @@
 
 use std::{cmp::Reverse, ops::ControlFlow};
 
-use ratecast_proto::{NodeId, control::Duty, symbols::Run};
+use ratecast_wire::{NodeId, control::Duty, symbols::Run};
 
 use super::{Exchange, ask::Ask, outbound::Outbound};
 use crate::output::Shared;

@@ -1,12 +1,12 @@
 //! Answers receivers: offers them first-hand symbols, and sends what they request.
 
 use bytes::Bytes;
-use ratecast_proto::{
+use ratecast_source_node::{Urgency, VerifiedBlock};
+use ratecast_wire::{
     NodeId,
     link::{Message, Provenance},
     symbols::Run,
 };
-use ratecast_source_node::{Urgency, VerifiedBlock};
 
 use super::{
     Exchange, Violation,

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use ratecast_proto::NodeId;
 use ratecast_transport::rate::FairTag;
+use ratecast_wire::NodeId;
 
 /// A set of edges, ordered by the places that their tags had when they were inserted.
 #[derive(Debug, Default)]

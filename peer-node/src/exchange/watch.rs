@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use ratecast_proto::{NodeId, control::Duty, link::Message};
+use ratecast_wire::{NodeId, control::Duty, link::Message};
 
 use super::{Exchange, inbound::Phase};
 use crate::{Event, links::Links, output::Shared};

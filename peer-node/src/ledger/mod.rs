@@ -11,8 +11,8 @@ mod taint;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use bytes::Bytes;
-use ratecast_proto::{Geometry, RangeSet, link::Provenance, symbols::Run};
 use ratecast_store::Resumed;
+use ratecast_wire::{Geometry, RangeSet, link::Provenance, symbols::Run};
 
 pub(crate) use piece::{Piece, Receipt, Suspect};
 

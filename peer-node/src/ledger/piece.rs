@@ -3,8 +3,8 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use ratecast_proto::{NodeId, link::Provenance, symbols::Run};
 use ratecast_store::SavedRun;
+use ratecast_wire::{NodeId, link::Provenance, symbols::Run};
 
 use crate::Download;
 

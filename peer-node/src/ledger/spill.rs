@@ -4,8 +4,8 @@
 //! are written behind, so that a restart keeps them and memory can let them go.
 
 use bytes::Bytes;
-use ratecast_proto::symbols::Run;
 use ratecast_store::SavedRun;
+use ratecast_wire::symbols::Run;
 
 use super::{Ledger, Piece};
 

@@ -1,6 +1,6 @@
 //! Blocks that failed their hash, and the pieces of senders that are no longer trusted.
 
-use ratecast_proto::{NodeId, link::Provenance, symbols::Run};
+use ratecast_wire::{NodeId, link::Provenance, symbols::Run};
 
 use super::{Ledger, Suspect};
 
@@ -59,8 +59,8 @@ mod tests {
     use std::time::Instant;
 
     use bytes::Bytes;
-    use ratecast_proto::Geometry;
     use ratecast_store::{Resumed, SavedRun};
+    use ratecast_wire::Geometry;
 
     use super::*;
     use crate::ledger::Receipt;

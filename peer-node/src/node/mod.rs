@@ -6,13 +6,13 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::{
+use ratecast_source_node::Blocks;
+use ratecast_transport::rate::{Direction, Pacer};
+use ratecast_wire::{
     ContentId, Manifest, NodeId, TransferId,
     control::{Caps, Content, MAX_TRANSFERS, Plan, Progress, Terms, ToCoordinator, ToNode},
     link::{Frame, Message},
 };
-use ratecast_source_node::Blocks;
-use ratecast_transport::rate::{Direction, Pacer};
 
 use self::reporter::Reporter;
 pub use self::timing::Load;

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::{
+use ratecast_wire::{
     TransferId,
     control::{Measure, Progress, Report, Stage, ToCoordinator},
 };

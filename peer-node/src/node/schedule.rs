@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ratecast_proto::{NodeId, link::MAX_PAYLOAD};
+use ratecast_wire::{NodeId, link::MAX_PAYLOAD};
 
 use super::Node;
 use crate::exchange::Exchange;

@@ -2,13 +2,13 @@
 
 use std::{net::SocketAddr, time::Duration};
 
-use ratecast_proto::control::{MAX_ADDRESSES, MAX_REPLY_LEN, Profile, Voucher};
 use ratecast_transport::{
     JoinError, Ticket,
     address::{self, Address},
     join,
     quic::{Channel, ChannelError, Endpoint},
 };
+use ratecast_wire::control::{MAX_ADDRESSES, MAX_REPLY_LEN, Profile, Voucher};
 use tokio::sync::mpsc;
 
 use super::Input;

@@ -8,7 +8,7 @@ use std::{
     process::Stdio,
 };
 
-use ratecast_proto::{TransferId, control::Content};
+use ratecast_wire::{TransferId, control::Content};
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::process::Command;
 

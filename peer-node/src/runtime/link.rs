@@ -6,14 +6,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::{
-    NodeId,
-    control::Voucher,
-    link::{Frame, Greeting},
-};
 use ratecast_transport::{
     PublicKey,
     quic::{Channel, ChannelError, Connection, Endpoint, Incoming, Liveness, OffloadWatch, Reader, Writer},
+};
+use ratecast_wire::{
+    NodeId,
+    control::Voucher,
+    link::{Frame, Greeting},
 };
 use tokio::{sync::mpsc, task::JoinSet};
 

@@ -14,18 +14,18 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_proto::{
-    ContentId, NodeId, TransferId,
-    control::{Caps, Content, Kind, Profile, Progress, Terms, ToCoordinator, ToNode, Voucher},
-    link::Frame,
-    status::TransferStatus,
-};
 use ratecast_store::{OutputDir, Source};
 use ratecast_transport::{
     Identity, JoinError, Ticket,
     address::Address,
     quic::{Endpoint, EndpointOptions, Liveness, WireCounter, tolerate_delay},
     random, sleep_until,
+};
+use ratecast_wire::{
+    ContentId, NodeId, TransferId,
+    control::{Caps, Content, Kind, Profile, Progress, Terms, ToCoordinator, ToNode, Voucher},
+    link::Frame,
+    status::TransferStatus,
 };
 use tokio::{sync::mpsc, task::JoinSet};
 

@@ -3,9 +3,9 @@
 use std::{path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
-use ratecast_proto::Manifest;
 use ratecast_source_node::Blocks;
 use ratecast_store::{Options, OutputDir, Resumed, SavedRun, Source, StoreError};
+use ratecast_wire::Manifest;
 
 use crate::{Disk, Download};
 

@@ -8,7 +8,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use quinn::{ConnectionError, VarInt};
-use ratecast_proto::{
+use ratecast_wire::{
     codec,
     control::PROTOCOL_VERSION,
     link::{Frame, MAX_MESSAGES_LEN, MAX_PAYLOAD},

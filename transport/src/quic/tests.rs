@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use ratecast_proto::{codec, control::PROTOCOL_VERSION};
+use ratecast_wire::{codec, control::PROTOCOL_VERSION};
 use tokio::time::{sleep, timeout};
 
 use super::*;

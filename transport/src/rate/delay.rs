@@ -6,7 +6,7 @@
 
 use std::time::{Duration, Instant};
 
-use ratecast_proto::link::Stamp;
+use ratecast_wire::link::Stamp;
 
 /// How long a sample says anything about the present.
 const FRESH: Duration = Duration::from_millis(150);

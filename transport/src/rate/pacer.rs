@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use ratecast_proto::{control::Measure, units::Rate};
+use ratecast_wire::{control::Measure, units::Rate};
 
 use super::{
     bucket::Bucket,

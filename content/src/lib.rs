@@ -1,0 +1,1 @@
+//! Catalogs of content-defined chunks, and the packs that carry them.
