@@ -1,6 +1,9 @@
 //! What a command does when it cannot reach its coordinator.
 
-use std::time::{Duration, Instant};
+use std::{
+    mem::discriminant,
+    time::{Duration, Instant},
+};
 
 use ratecast_transport::JoinError;
 
@@ -32,12 +35,13 @@ impl Contact {
 
     /// Returns the error if the command should end on it.
     pub(crate) fn lost(&mut self, error: JoinError) -> Result<(), JoinError> {
-        if !matches!(error, JoinError::Unreachable { .. }) || !(self.daemon || self.ever_joined) {
+        if error.is_permanent() || !(self.daemon || self.ever_joined) {
             return Err(error);
         }
-        if self.lost.is_none() {
+        if self.lost.as_ref().is_none_or(|(_, last)| discriminant(last) != discriminant(&error)) {
             tracing::warn!("{error}; trying again");
-            self.lost = Some((Instant::now(), error));
+            let since = self.lost.as_ref().map_or_else(Instant::now, |(since, _)| *since);
+            self.lost = Some((since, error));
         }
         Ok(())
     }

@@ -169,6 +169,7 @@ impl Member {
             up: link(self.profile.caps.up, self.up),
             down: link(self.profile.caps.down, self.down),
             corrupt: self.corrupt,
+            version: Some(self.profile.software.version.clone()),
         }
     }
 }
@@ -200,6 +201,7 @@ mod tests {
             addresses: listed.iter().map(|address| address.parse().unwrap()).collect(),
             advertised,
             incarnation: 1,
+            software: Default::default(),
         };
         Member::new(profile, Role::Plain, seen.parse().unwrap())
     }

@@ -114,8 +114,9 @@ mod tests {
             up: LinkStatus { rate: 800, ..LinkStatus::default() },
             down: LinkStatus::default(),
             corrupt: false,
+            version: None,
         };
-        let text = render(&Status { nodes: vec![node], transfers: Vec::new() });
+        let text = render(&Status { nodes: vec![node], ..Status::default() });
         let expected =
             r#"ratecast_node_bytes_per_second{node="0a",name="a\"} 1\\nb\\\\",direction="up"} 100"#;
         assert!(text.lines().any(|line| line == expected), "{text}");

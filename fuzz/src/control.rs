@@ -8,7 +8,7 @@ use std::{
 use ratecast_coordinator::{Coordinator, Output, Saved};
 use ratecast_transport::Role;
 use ratecast_wire::{
-    ContentId, NodeId, TransferId, codec,
+    ContentId, NodeId, Software, TransferId,
     control::{
         Caps, Change, Content, Hello, Kind, Measure, Profile, Progress, Report, Secret, Stage, Stay, Terms,
         ToCoordinator, ToNode,
@@ -35,7 +35,7 @@ const WAIT: u8 = 3 * NODES;
 const RESTART: u8 = 4 * NODES;
 const NODES: u8 = 4;
 
-const STATE_TAG: &[u8] = b"ratecast coordinator state 1\n";
+const STATE_TAG: &[u8] = b"ratecast coordinator state 2\n";
 
 struct Run {
     now: Instant,
@@ -64,10 +64,10 @@ impl Run {
         match action - number {
             JOIN => {
                 let role = if number == 0 { Role::Publish } else { Role::Plain };
-                let profile = codec::decode::<Hello>(body).ok()?.profile;
+                let profile = script::decode::<Hello>(body)?.profile;
                 self.coordinator.handle_join(now, node, role, profile, address(number)).ok()?
             }
-            SAY => self.coordinator.handle_message(now, node, codec::decode(body).ok()?),
+            SAY => self.coordinator.handle_message(now, node, script::decode(body)?),
             LEAVE => self.coordinator.handle_leave(now, node),
             WAIT => self.now += Duration::from_millis([30, 300, 5000, 700_000][usize::from(number)]),
             _ => {
@@ -85,7 +85,7 @@ impl Run {
                 Output::Work(work) => self.coordinator.handle_worked(self.now, work.run()),
                 Output::Save(saved) => assert_eq!(reread(&saved), saved),
                 Output::Send(_, message) => {
-                    assert!(codec::decode::<ToNode>(&codec::encode(&message)).is_ok())
+                    assert!(script::decode::<ToNode>(&script::encode(&message)).is_some())
                 }
                 Output::Expel(..) | Output::Event(_) => {}
             }
@@ -105,13 +105,20 @@ fn address(number: u8) -> SocketAddr {
 fn join(number: u8, kind: Kind) -> Vec<u8> {
     let caps = Caps { up: (number != 3).then_some(Rate::from_bits_per_second(8_000_000)), down: None };
     let (name, addresses) = (format!("n{number}"), vec![address(number)]);
-    let profile = Profile { name, kind, caps, addresses, advertised: false, incarnation: 1 };
+    let profile = Profile {
+        name,
+        kind,
+        caps,
+        addresses,
+        advertised: false,
+        incarnation: 1,
+        software: Software::current(),
+    };
     message(JOIN + number, &Hello { secret: Secret([0; 16]), profile })
 }
 
 fn report(number: u8, stage: Stage, held_bytes: u64) -> Vec<u8> {
-    let progress =
-        Progress { stage, held_bytes, tally: Default::default(), inflows: Some(vec![(NodeId(0), 9)]) };
+    let progress = Progress { stage, held_bytes, inflows: Some(vec![(NodeId(0), 9)]), ..Progress::default() };
     let up = Measure { rate: 100_000, capacity: Some(4_000_000) };
     let report = Report { up, down: up, transfers: vec![(TransferId(1), progress)] };
     [message(SAY + number, &ToCoordinator::Report(report)), step(WAIT + 1, &[])].concat()
@@ -119,7 +126,13 @@ fn report(number: u8, stage: Stage, held_bytes: u64) -> Vec<u8> {
 
 /// Steps that bring a transfer to the point where one of its three peers has finished.
 fn opening(policy: &str, standing: bool) -> Vec<u8> {
-    let content = Content { id: ContentId([1; 32]), name: b"f".into(), size: 1_000_000, manifest_len: 99 };
+    let content = Content {
+        id: ContentId([1; 32]),
+        name: b"f".into(),
+        size: 1_000_000,
+        manifest_len: 99,
+        packing: None,
+    };
     let terms = Terms {
         policy: policy.into(),
         wait_for: 2,
@@ -184,5 +197,7 @@ fn state_seeds() -> Vec<Vec<u8>> {
             record.resize(32, 0);
             record
         });
-    vec![codec::encode(&saved), saved.encode(), [journal_header(), records.concat()].concat()]
+    let file = saved.encode();
+    let body = file[STATE_TAG.len()..file.len() - blake3::OUT_LEN].to_vec();
+    vec![body, file, [journal_header(), records.concat()].concat()]
 }

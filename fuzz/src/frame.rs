@@ -13,7 +13,7 @@ use ratecast_source_node::Blocks;
 use ratecast_store::{Resumed, SavedRun};
 use ratecast_transport::quic::decode_link_frame;
 use ratecast_wire::{
-    Geometry, Manifest, NodeId, TransferId, codec,
+    Features, Geometry, Manifest, NodeId, TransferId, Version, Wire,
     control::{Caps, Content, Duty, Edge, Plan, Terms, ToNode},
     link::{Frame, Message, Provenance, Stamp},
     symbols::Run,
@@ -82,7 +82,7 @@ impl Pair {
         };
         nodes[0].publish(MANIFEST.clone(), Arc::new(Memory::default()), terms);
         for (node, (own, other)) in nodes.iter_mut().zip([(SOURCE, PEER), (PEER, SOURCE)]) {
-            node.handle_joined();
+            node.handle_joined(Features::SUPPORTED);
             node.handle_control(now, plan(own, 1, Duty::Receive));
             [other, STRANGER]
                 .into_iter()
@@ -107,7 +107,7 @@ impl Pair {
             FROM_STRANGER => self.give(side, STRANGER, decode_link_frame(&with_lengths(body)?).ok()?),
             FROM_OTHER => self.give(side, other(side), decode_link_frame(&with_lengths(body)?).ok()?),
             RAW => self.give(side, STRANGER, decode_link_frame(body).ok()?),
-            FROM_COORDINATOR => self.nodes[side].handle_control(now, codec::decode(body).ok()?),
+            FROM_COORDINATOR => self.nodes[side].handle_control(now, script::decode(body)?),
             RELINK => self.nodes[side].handle_link_up(now, STRANGER, Duration::ZERO),
             _ => {
                 for (to, frames) in std::mem::take(&mut self.mail).into_iter().enumerate() {
@@ -145,7 +145,9 @@ fn other(side: usize) -> NodeId {
 
 /// Takes as much of `body` as decodes for the frame's head, and the rest for its payload.
 fn with_lengths(body: &[u8]) -> Option<Vec<u8>> {
-    let payload = codec::decode_prefix::<Frame>(body).ok()?.1.len();
+    let mut rest = body;
+    Frame::take(&mut rest, Version::LATEST).ok()?;
+    let payload = rest.len();
     Some([&(body.len() - payload).to_le_bytes()[..2], &payload.to_le_bytes()[..3], body].concat())
 }
 
@@ -155,7 +157,13 @@ fn plan(own: NodeId, epoch: u32, duty: Duty) -> ToNode {
     let others = [SOURCE, PEER, STRANGER].into_iter().filter(|&node| node != own);
     ToNode::Plan(Box::new(Plan {
         transfer: TRANSFER,
-        content: Content { id: MANIFEST.id(), name: b"f".into(), size: DATA.len() as u64, manifest_len },
+        content: Content {
+            id: MANIFEST.id(),
+            name: b"f".into(),
+            size: DATA.len() as u64,
+            manifest_len,
+            packing: None,
+        },
         epoch,
         source: Some(SOURCE),
         duty,
@@ -170,7 +178,7 @@ fn plan(own: NodeId, epoch: u32, duty: Duty) -> ToNode {
 
 fn frame(messages: Vec<Message>, payload: &[u8]) -> Vec<u8> {
     let frame = Frame { stamp: Stamp::default(), transfer: TRANSFER, messages, payload: Bytes::new() };
-    [&codec::encode(&frame), payload].concat()
+    [&script::encode(&frame), payload].concat()
 }
 
 fn seeds() -> Vec<Vec<u8>> {

@@ -302,7 +302,7 @@ impl Transfer {
     pub(crate) fn progress(&self) -> Progress {
         let (held_bytes, tally) =
             self.exchange.as_ref().map(|e| (e.held_bytes(), e.tally())).unwrap_or_default();
-        Progress { stage: self.stage.clone(), held_bytes, tally, inflows: None }
+        Progress { stage: self.stage.clone(), held_bytes, tally, ..Progress::default() }
     }
 
     fn start_exchange(&mut self, shared: &mut Shared, links: &mut Links, mut exchange: Exchange) {

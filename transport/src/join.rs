@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ratecast_wire::control::{Hello, Profile, Voucher};
+use ratecast_wire::control::{Hello, Profile, Welcome};
 
 use crate::{
     Ticket,
@@ -29,6 +29,9 @@ pub enum JoinError {
     /// Something else listens there.
     #[error("the coordinator at {0} is not the one that issued this ticket; get a new ticket")]
     WrongCoordinator(std::net::SocketAddr),
+    /// It has no version of the protocol in common with this node. Trying again helps once it has been replaced.
+    #[error("the coordinator runs a ratecast that this one cannot talk to: {0}")]
+    Incompatible(String),
     /// It said no.
     #[error("the coordinator refused: {0}")]
     Refused(String),
@@ -37,10 +40,20 @@ pub enum JoinError {
 impl JoinError {
     /// What a failure of the connection to the coordinator of `ticket` amounts to.
     pub fn of(ticket: &Ticket, error: ChannelError) -> Self {
+        let error_is_about_versions = error.is_about_versions();
         match error {
+            ChannelError::Refused(reason) if error_is_about_versions => Self::Incompatible(reason),
             ChannelError::Refused(reason) => Self::Refused(reason),
-            ChannelError::Version(_) => Self::Refused(error.to_string()),
+            ChannelError::Version { .. } => Self::Incompatible(error.to_string()),
             other => Self::unreachable(ticket, other.to_string()),
+        }
+    }
+
+    /// Whether a daemon should stop trying.
+    pub fn is_permanent(&self) -> bool {
+        match self {
+            Self::Unreachable { .. } | Self::Incompatible(_) => false,
+            Self::WrongCoordinator(_) | Self::Refused(_) => true,
         }
     }
 
@@ -55,7 +68,7 @@ pub async fn join(
     endpoint: &Endpoint,
     ticket: &Ticket,
     profile: Profile,
-) -> Result<(Channel, Voucher), JoinError> {
+) -> Result<(Channel, Welcome), JoinError> {
     let (mut addresses, mut cause) = (Vec::new(), None);
     for address in &ticket.addresses {
         match address.resolve().await {
@@ -75,6 +88,6 @@ pub async fn join(
         channel.write_opening(&Hello { secret: ticket.secret.clone(), profile }).await?;
         channel.read_opening().await
     };
-    let voucher = tokio::time::timeout(ANSWER_TIMEOUT, greet).await.unwrap_or(Err(ChannelError::Silent));
-    Ok((channel, voucher.map_err(|error| JoinError::of(ticket, error))?))
+    let welcome = tokio::time::timeout(ANSWER_TIMEOUT, greet).await.unwrap_or(Err(ChannelError::Silent));
+    Ok((channel, welcome.map_err(|error| JoinError::of(ticket, error))?))
 }

@@ -8,6 +8,7 @@ use ratecast_transport::{
     quic::{Channel, Endpoint, EndpointOptions, Liveness},
 };
 use ratecast_wire::{
+    Software,
     control::{Caps, Change, Kind, MAX_REPLY_LEN, Profile, ToCoordinator, ToNode},
     status::Status,
     text::printable,
@@ -127,6 +128,7 @@ impl Operator {
             addresses: Vec::new(),
             advertised: false,
             incarnation: 0,
+            software: Software::current(),
         };
         let (channel, _) = join(&endpoint, &ticket, profile).await?;
         Ok(Self { ticket, endpoint, channel })

@@ -184,7 +184,8 @@ fn nodes(nodes: &[NodeStatus]) -> String {
         Some(capacity) => format!("~{}", human::rate(capacity)),
         None => "?".into(),
     };
-    let mut rows = vec![["node", "address", "weight", "uplink", "downlink"].map(String::from).to_vec()];
+    let mut rows =
+        vec![["node", "address", "weight", "uplink", "downlink", "version"].map(String::from).to_vec()];
     rows.extend(nodes.iter().map(|node| {
         let weight = match (node.source, node.weight) {
             (true, _) => "source".into(),
@@ -198,9 +199,10 @@ fn nodes(nodes: &[NodeStatus]) -> String {
             weight,
             up,
             if node.source { "-".into() } else { link(node.down) },
+            node.version.as_deref().map_or("-".into(), printable),
         ]
     }));
-    let estimated = rows.iter().flat_map(|row| &row[3..]).any(|cell| cell.starts_with(['~', '?']));
+    let estimated = rows.iter().flat_map(|row| &row[3..5]).any(|cell| cell.starts_with(['~', '?']));
     human::table(&rows, 2)
         + if estimated {
             "~ is a measured capacity. ? is not known: it has no cap and was never full.\n"

@@ -17,6 +17,7 @@ struct Report<'a> {
     file: Option<&'a str>,
     policy: Option<&'a str>,
     bytes: u64,
+    packed_bytes: Option<u64>,
     weighted_mean_seconds: Option<f64>,
     planned_seconds: Option<f64>,
     bound_seconds: Option<f64>,
@@ -27,6 +28,8 @@ struct Report<'a> {
 #[derive(Serialize)]
 struct PeerReport<'a> {
     name: &'a str,
+    id: &'a str,
+    address: Option<&'a str>,
     weight: f64,
     /// A helper is never waited for, so it is always ok.
     ok: bool,
@@ -37,6 +40,9 @@ struct PeerReport<'a> {
     from_peers_bytes: u64,
     repair_symbols: u64,
     wasted_bytes: u64,
+    reused_bytes: u64,
+    needed_bytes: Option<u64>,
+    set_aside: Option<&'a str>,
     corrupt: bool,
 }
 
@@ -62,6 +68,7 @@ pub(super) fn conclude(
             file: Some(&status.name),
             policy: Some(&status.policy),
             bytes: status.bytes,
+            packed_bytes: status.packed_bytes,
             weighted_mean_seconds: status.weighted_mean_seconds,
             planned_seconds: status.planned_seconds,
             bound_seconds: status.bound_seconds,
@@ -91,6 +98,8 @@ impl<'a> PeerReport<'a> {
         let ok = peer.state == PeerState::Done || peer.weight == 0.0;
         Self {
             name: &peer.name,
+            id: &peer.id,
+            address: peer.address.as_deref(),
             weight: peer.weight,
             ok,
             error: peer.error.as_deref().or((!ok).then_some(cause)),
@@ -100,6 +109,9 @@ impl<'a> PeerReport<'a> {
             from_peers_bytes: peer.from_peers_bytes,
             repair_symbols: peer.repair_symbols,
             wasted_bytes: peer.wasted_bytes,
+            reused_bytes: peer.reused_bytes,
+            needed_bytes: peer.needed_bytes,
+            set_aside: peer.set_aside.as_deref(),
             corrupt: peer.corrupt,
         }
     }

@@ -97,6 +97,15 @@ impl View {
                 terminal::note(format_args!("{name} has {} after {}", status.name, human::time(seconds)));
             }
         }
+        if let Some(place) = &peer.set_aside
+            && before.is_none_or(|before| before.set_aside != peer.set_aside)
+        {
+            terminal::note(format_args!(
+                "{name} had files of its own in {}, and moved them to {}",
+                status.name,
+                printable(place)
+            ));
+        }
         if peer.corrupt && before.is_none_or(|before| !before.corrupt) {
             terminal::note(format_args!("{name} sent corrupt symbols, and no longer relays"));
         }

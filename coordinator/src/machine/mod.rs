@@ -12,7 +12,7 @@ use std::{
 
 use ratecast_transport::Role;
 use ratecast_wire::{
-    NodeId, TransferId,
+    NodeId, Software, TransferId,
     control::{
         Change, Kind, MAX_ADDRESSES, MAX_NAME_LEN, MAX_WEIGHT, Profile, Report, ToCoordinator, ToNode,
     },
@@ -172,6 +172,7 @@ impl Coordinator {
             ToCoordinator::Status => {
                 self.outputs.push_back(Output::Send(from, ToNode::Status(Box::new(self.status(now)))))
             }
+            ToCoordinator::Wants { .. } => {}
             _ if !may_publish => {
                 self.handle_leave(now, from);
                 self.outputs.push_back(Output::Expel(from, Refusal::NeedsPublishTicket.to_string()));
@@ -229,7 +230,11 @@ impl Coordinator {
         let mut nodes: Vec<_> = shown.map(|(&id, member)| member.status(id)).collect();
         nodes.sort_by_cached_key(|node| (!node.source, natural_key(&node.name)));
         let open = self.transfers.values().map(|transfer| transfer.status(now, &self.swarm, true));
-        Status { nodes, transfers: open.chain(self.ended.iter().cloned()).collect() }
+        Status {
+            nodes,
+            transfers: open.chain(self.ended.iter().cloned()).collect(),
+            version: Some(Software::current().version),
+        }
     }
 
     /// What a restart should go on from.
@@ -314,6 +319,9 @@ fn check_profile(role: Role, profile: &Profile) -> Result<(), Refusal> {
     if !(1..=MAX_NAME_LEN).contains(&profile.name.len()) || profile.addresses.len() > MAX_ADDRESSES {
         return Err(Refusal::BadProfile("a node has a name of 1 to 255 bytes, and 16 addresses at most"));
     }
+    if profile.software.version.len() > MAX_NAME_LEN {
+        return Err(Refusal::BadProfile("a node's version has 255 bytes at most"));
+    }
     check_settings(Change { weight, up: Some(profile.caps.up), down: Some(profile.caps.down) })
         .map_err(Refusal::BadProfile)
 }
@@ -338,8 +346,15 @@ mod tests {
         let mut coordinator = Coordinator::new(now, 0, Saved::default(), Duration::ZERO);
         let mut join = |id: usize| {
             let (name, kind, caps) = ("n".into(), Kind::Operator, Default::default());
-            let profile =
-                Profile { name, kind, caps, addresses: Vec::new(), advertised: false, incarnation: 0 };
+            let profile = Profile {
+                name,
+                kind,
+                caps,
+                addresses: Vec::new(),
+                advertised: false,
+                incarnation: 0,
+                software: Software::current(),
+            };
             coordinator.handle_join(now, NodeId(id as u64), Role::Plain, profile, ([192, 0, 2, 1], 1).into())
         };
         assert_eq!((0..MAX_NODES).try_for_each(&mut join), Ok(()));

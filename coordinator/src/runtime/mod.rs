@@ -18,7 +18,12 @@ use ratecast_transport::{
     quic::{Endpoint, EndpointOptions, Liveness, WireCounter},
     random,
 };
-use ratecast_wire::{NodeId, control::ToCoordinator, status::Status, text::printable};
+use ratecast_wire::{
+    NodeId, Software,
+    control::{ToCoordinator, Welcome},
+    status::Status,
+    text::printable,
+};
 use tokio::{
     sync::{mpsc, oneshot},
     task::JoinSet,
@@ -224,8 +229,9 @@ impl Server {
             return channel.connection.refuse(&refusal.to_string());
         }
         self.serial += 1;
-        let voucher = self.authority.identity.vouch_for(&key);
-        let (session, task) = Session::start(channel, voucher, self.serial, self.inputs.0.clone());
+        let welcome =
+            Welcome { voucher: self.authority.identity.vouch_for(&key), software: Software::current() };
+        let (session, task) = Session::start(channel, welcome, self.serial, self.inputs.0.clone());
         self.tasks.spawn(task);
         if let Some(old) = self.sessions.insert(id, session) {
             old.connection

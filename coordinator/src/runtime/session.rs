@@ -1,7 +1,7 @@
 //! The connection to one node.
 
 use ratecast_transport::quic::{Channel, ChannelError, Connection, Incoming};
-use ratecast_wire::control::{Hello, MAX_REQUEST_LEN, ToNode, Voucher};
+use ratecast_wire::control::{Hello, MAX_REQUEST_LEN, ToNode, Welcome};
 use tokio::sync::mpsc;
 
 use super::Input;
@@ -39,7 +39,7 @@ impl Session {
     /// The session, and the task that serves it.
     pub(super) fn start(
         mut channel: Channel,
-        voucher: Voucher,
+        welcome: Welcome,
         serial: u64,
         inputs: mpsc::Sender<Input>,
     ) -> (Self, impl Future<Output = ()>) {
@@ -47,7 +47,7 @@ impl Session {
         let session = Self { serial, connection: channel.connection.clone(), queue };
         let task = async move {
             let id = channel.connection.remote_key().id();
-            let opened = channel.write_opening(&voucher).await;
+            let opened = channel.write_opening(&welcome).await;
             let Channel { connection, mut reader, mut writer } = channel;
             let read = async {
                 loop {

@@ -24,7 +24,6 @@ use self::{
     part::{Part, Presence},
 };
 use crate::{Event, Output, member::Swarm, saved::SavedTransfer, work::lookahead};
-pub(crate) use part::Record;
 pub(crate) use status::natural_key;
 
 /// A transfer whose source is gone ends when no peer has gained anything for this long.
@@ -66,6 +65,7 @@ pub(crate) struct Transfer {
     clock: Option<(Instant, Duration)>,
     roster: BTreeMap<NodeId, Part>,
     epochs: Epochs,
+    packed_bytes: Option<u64>,
     /// When the source was last told of progress, and whether there has been any since.
     told: (Option<Instant>, bool),
 }
@@ -82,6 +82,7 @@ impl Transfer {
             clock: None,
             roster: BTreeMap::new(),
             epochs: Epochs::new(now, policy),
+            packed_bytes: None,
             told: (None, true),
         }
     }
@@ -172,6 +173,9 @@ impl Transfer {
     }
 
     pub(crate) fn handle_progress(&mut self, cx: &mut Context<'_>, node: NodeId, progress: Progress) {
+        if self.source == Some(node) {
+            self.packed_bytes = progress.packed_bytes;
+        }
         let (elapsed, name) = (self.elapsed(cx.now), self.name());
         let Some(part) = self.roster.get_mut(&node).filter(|part| part.presence == Presence::Here) else {
             return;

@@ -8,27 +8,11 @@ use std::{
 use ratecast_planner::Peer;
 use ratecast_wire::{
     NodeId,
-    control::{Plan, Progress, Stage, Tally},
+    control::{Plan, Progress, Stage},
     status::PeerState,
 };
-use serde::{Deserialize, Serialize};
 
-/// What outlives a restart of the coordinator.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Record {
-    pub(crate) name: String,
-    pub(crate) incarnation: u64,
-    /// Whether it is to get a copy.
-    pub(crate) selected: bool,
-    pub(crate) weight: f64,
-    /// When it joined, from the transfer's start.
-    pub(crate) joined: Duration,
-    /// From its joining until its copy had its final name.
-    pub(crate) took: Option<Duration>,
-    /// Set once it is no longer waited for.
-    pub(crate) verdict: Option<Result<(), String>>,
-    pub(crate) tally: Tally,
-}
+use crate::saved::Record;
 
 #[derive(Debug)]
 pub(crate) struct Part {
@@ -125,7 +109,9 @@ impl Part {
         // A peer that restarts with its copy in place has received nothing this time.
         if record.took.is_none() {
             record.tally = progress.tally;
+            record.needed_bytes = progress.needed_bytes;
         }
+        record.set_aside = progress.set_aside.or(record.set_aside.take());
         match &self.stage {
             Stage::Receiving if record.took.is_some() => (record.took, record.verdict) = (None, None),
             Stage::Done => record.verdict = Some(Ok(())),

@@ -8,12 +8,13 @@ use ratecast_wire::{
 };
 
 use super::{
-    Context, REUNION, Record, Transfer,
+    Context, REUNION, Transfer,
     part::{Part, Presence},
 };
 use crate::{
     Event,
     member::{Member, Swarm},
+    saved::Record,
 };
 
 /// The most peers on one transfer's record, counting those that have come and gone.
@@ -61,14 +62,13 @@ impl Transfer {
             selected,
             weight: member.weight(),
             joined: self.elapsed(cx.now),
-            took: None,
-            verdict: None,
-            tally: Default::default(),
+            ..Record::default()
         };
         let part =
             self.roster.entry(node).or_insert_with(|| Part::new(cx.now, record.clone(), Presence::Here));
         part.rejoin(cx.now, record.incarnation);
         (part.record.name, part.record.weight, part.record.selected) = (record.name, record.weight, selected);
+        part.record.address = Some(member.address);
         self.epochs.want(cx.now, format!("{} joined", part.record.name));
         if let Some(member) = cx.swarm.members.get_mut(&node).filter(|_| only_once) {
             member.bound_to = Some(self.id);

@@ -59,6 +59,9 @@ impl Transfer {
             edges: if detail { self.edge_statuses() } else { Vec::new() },
             history: self.epochs.history.iter().filter(|_| detail).cloned().collect(),
             peers,
+            packed_bytes: self.packed_bytes,
+            joined: Vec::new(),
+            unmatched: Vec::new(),
         }
     }
 
@@ -116,6 +119,10 @@ impl Transfer {
             repair_symbols: record.tally.repair_symbols,
             wasted_bytes: record.tally.wasted_bytes,
             corrupt: swarm.members.get(&node).is_some_and(|member| member.corrupt),
+            address: record.address.map(|address| address.to_string()),
+            needed_bytes: record.needed_bytes,
+            reused_bytes: record.tally.reused_bytes,
+            set_aside: record.set_aside.clone(),
         }
     }
 

@@ -7,6 +7,7 @@ use ratecast_transport::{
     quic::{Channel, Endpoint, EndpointOptions, Liveness},
 };
 use ratecast_wire::{
+    Software,
     control::{Caps, Kind, Profile, Voucher},
     link::Greeting,
 };
@@ -46,12 +47,14 @@ impl Client {
             addresses,
             advertised: false,
             incarnation: 1,
+            software: Software::current(),
         }
     }
 
     /// Asks the coordinator for admission.
     pub async fn join(&self, profile: Profile) -> Result<(Channel, Voucher), JoinError> {
-        ratecast_transport::join(&self.endpoint, &self.ticket, profile).await
+        let (channel, welcome) = ratecast_transport::join(&self.endpoint, &self.ticket, profile).await?;
+        Ok((channel, welcome.voucher))
     }
 
     /// Connects to `address`, and says nothing yet.
@@ -62,7 +65,10 @@ impl Client {
     /// Opens a link to the node at `address`.
     pub async fn link(&self, address: SocketAddr, voucher: Voucher) -> Channel {
         let mut channel = self.dial(address).await;
-        channel.write_opening(&Greeting { voucher, incarnation: 1 }).await.unwrap();
+        channel
+            .write_opening(&Greeting { voucher, incarnation: 1, software: Software::current() })
+            .await
+            .unwrap();
         channel.read_opening::<Greeting>().await.unwrap();
         channel
     }

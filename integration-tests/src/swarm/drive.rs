@@ -6,7 +6,7 @@ use ratecast_coordinator::{self as coordinator, Coordinator};
 use ratecast_peer_node::{Event, Node, Output};
 use ratecast_transport::Role;
 use ratecast_wire::{
-    NodeId, codec,
+    Features, NodeId, Software, Version, Wire, codec,
     control::{Kind, Profile},
     link::{Frame, Message},
 };
@@ -178,7 +178,7 @@ impl Swarm {
             frame.payload = bytes.into();
         }
         let time = self.now.saturating_duration_since(self.start);
-        self.trace.update(&codec::encode(&(time, from, to, &frame)));
+        self.trace.update(&codec::encode(&(time, from, to, frame.encode(Version::LATEST))));
         self.transmit(from, to, Body::Frame(frame));
     }
 
@@ -197,13 +197,14 @@ impl Swarm {
             addresses: Vec::new(),
             advertised: false,
             incarnation: host.incarnation,
+            software: Software::current(),
         };
         let role = if spec.kind == Kind::Source { Role::Publish } else { Role::Plain };
         let address = ([192, 0, 2, 1], place as u16).into();
         self.with_coordinator(|coordinator, now| {
             coordinator.handle_join(now, id, role, profile, address).unwrap()
         });
-        self.with_node(place, |node, _| node.handle_joined());
+        self.with_node(place, |node, _| node.handle_joined(Features::SUPPORTED));
     }
 
     fn dial(&mut self, place: usize, id: NodeId) {

@@ -7,7 +7,7 @@ use std::{
 };
 
 use ratecast_wire::{
-    codec,
+    Version, Wire,
     control::{ToCoordinator, ToNode},
     link::Frame,
 };
@@ -152,9 +152,9 @@ impl Swarm {
         };
         let ack = connection.unacknowledged[usize::from(from > to)].take().map_or(0, |_| ACK_BYTES.1);
         let len = match &body {
-            Body::Frame(frame) => 5 + codec::encode(frame).len() + frame.payload.len(),
-            Body::ToNode(message) => 4 + codec::encode(message).len(),
-            Body::ToCoordinator(message) => 4 + codec::encode(message).len(),
+            Body::Frame(frame) => 5 + encoded_len(frame) + frame.payload.len(),
+            Body::ToNode(message) => 4 + encoded_len(message),
+            Body::ToCoordinator(message) => 4 + encoded_len(message),
         };
         let wire_bytes = ack + len + (ack + len).div_ceil(PACKET.0) * PACKET.1;
         let mut packet =
@@ -267,4 +267,8 @@ impl Packet {
     fn carries_symbols(&self) -> bool {
         matches!(&self.body, Body::Frame(frame) if !frame.payload.is_empty())
     }
+}
+
+fn encoded_len(value: &impl Wire) -> usize {
+    value.encode(Version::LATEST).map_or(0, |bytes| bytes.len())
 }

@@ -5,10 +5,8 @@ use std::net::SocketAddr;
 use ratecast_integration_tests::processes::{Client, Machine, Process, files};
 use ratecast_transport::quic::{Channel, ChannelError};
 use ratecast_wire::{
-    ContentId, Geometry, Manifest,
-    control::{
-        Content, Kind, MAX_REPLY_LEN, MAX_REQUEST_LEN, PROTOCOL_VERSION, Terms, ToCoordinator, ToNode,
-    },
+    ContentId, Geometry, Manifest, Software, Version,
+    control::{Content, Kind, MAX_REPLY_LEN, MAX_REQUEST_LEN, Terms, ToCoordinator, ToNode},
     link::{Frame, Greeting, Message},
 };
 
@@ -32,7 +30,7 @@ fn assert_transfers_still_work(lab: &Machine) {
 #[test]
 fn another_protocol_version_is_refused_with_the_reason_on_both_sides() {
     let lab = Machine::loopback();
-    let version = PROTOCOL_VERSION + 1;
+    let version = Version::LATEST.number() + 1;
     let words = format!("protocol version {version}");
     for (mut node, event) in [(lab.coordinator(""), "ready"), (lab.peer("a", ""), "joined")] {
         let address = address_of(&mut node, event);
@@ -55,7 +53,7 @@ fn a_malformed_control_message_ends_only_its_connection() {
         let too_long = (MAX_REQUEST_LEN as u32 + 1).to_le_bytes();
         for (bytes, words) in [(&too_long[..], "the limit is"), (&[2, 0, 0, 0, 200, 200], "malformed frame")]
         {
-            let opening = [&PROTOCOL_VERSION.to_le_bytes(), bytes].concat();
+            let opening = [&Version::LATEST.number().to_le_bytes(), bytes].concat();
             assert_refused(client.dial(address).await, &opening, words).await;
             assert_refused(client.join(client.profile(Kind::Operator)).await.unwrap().0, bytes, words).await;
         }
@@ -95,7 +93,10 @@ fn a_key_that_the_coordinator_has_not_vouched_for_gets_no_link() {
         let borrowed = member.join(member.profile(Kind::Operator)).await.unwrap().1;
         for voucher in [borrowed, stranger.identity.vouch_for(&stranger.identity.public_key())] {
             let mut channel = stranger.dial(address).await;
-            channel.write_opening(&Greeting { voucher, incarnation: 1 }).await.unwrap();
+            channel
+                .write_opening(&Greeting { voucher, incarnation: 1, software: Software::current() })
+                .await
+                .unwrap();
             assert_refused(channel, &[], "has not vouched").await;
         }
     });
@@ -108,7 +109,8 @@ fn refusal_of(lab: &Machine, name: &[u8], manifest: Vec<u8>) -> String {
         let client = Client::new(lab.ticket("publish")).await;
         let (mut control, voucher) = client.join(client.profile(Kind::Source)).await.unwrap();
         let id = ContentId(blake3::hash(&manifest).into());
-        let content = Content { id, name: name.into(), size: 0, manifest_len: manifest.len() as u32 };
+        let content =
+            Content { id, name: name.into(), size: 0, manifest_len: manifest.len() as u32, packing: None };
         let terms = Terms {
             policy: "auto".into(),
             wait_for: 1,
@@ -123,7 +125,9 @@ fn refusal_of(lab: &Machine, name: &[u8], manifest: Vec<u8>) -> String {
         }
 
         let (mut link, _) = client.endpoint.accept().await.unwrap().open::<Greeting>().await.unwrap();
-        link.write_opening(&Greeting { voucher, incarnation: 1 }).await.unwrap();
+        link.write_opening(&Greeting { voucher, incarnation: 1, software: Software::current() })
+            .await
+            .unwrap();
         let request = link.reader.read_frame().await.unwrap();
         let answer = Frame { messages: vec![Message::Manifest(0)], payload: manifest.into(), ..request };
         link.writer.queue_frame(answer).unwrap();

@@ -13,7 +13,7 @@ fn status_shows_the_peers_and_the_transfer() {
     let _nodes =
         [lab.coordinator(""), lab.peer("a", "--up 10mbit --weight 2"), lab.peer("b", "--down 50mbit")];
     let mut sender = lab.send_slowly("a", "");
-    let Status { nodes, transfers } = lab.status();
+    let Status { nodes, transfers, .. } = lab.status();
     let shown: Vec<_> =
         nodes.iter().map(|node| (&*node.name, node.weight, node.up.cap, node.down.cap)).collect();
     let expected = [

@@ -9,7 +9,7 @@ use std::{
 use ratecast_source_node::Blocks;
 use ratecast_transport::rate::{Direction, Pacer};
 use ratecast_wire::{
-    ContentId, Manifest, NodeId, TransferId,
+    ContentId, Features, Manifest, NodeId, TransferId,
     control::{Caps, Content, MAX_TRANSFERS, Plan, Progress, Terms, ToCoordinator, ToNode},
     link::{Frame, Message},
 };
@@ -40,6 +40,7 @@ pub struct Node {
     down: Pacer,
     shared: Shared,
     reporter: Reporter,
+    coordinator_features: Features,
     serial: u64,
     /// How many jobs are out, by the serial of their owner.
     jobs: BTreeMap<u64, u32>,
@@ -70,6 +71,7 @@ impl Node {
             down: Pacer::new(now, Direction::Down),
             shared: Shared::new(now, seed),
             reporter: Reporter::new(now),
+            coordinator_features: Features::NONE,
             serial: 0,
             jobs: BTreeMap::new(),
             links_stale: false,
@@ -96,11 +98,17 @@ impl Node {
     }
 
     /// The coordinator has admitted the node, for the first time or again.
-    pub fn handle_joined(&mut self) {
+    pub fn handle_joined(&mut self, coordinator: Features) {
+        self.coordinator_features = coordinator;
         self.published.values().for_each(|published| self.shared.tell_coordinator(published.message()));
         self.transfers.values_mut().for_each(Transfer::forget_epoch);
         self.links.report_again();
         self.reporter.start_over();
+    }
+
+    /// What the coordinator that last admitted the node can do.
+    pub fn coordinator_features(&self) -> Features {
+        self.coordinator_features
     }
 
     /// Takes a message from the coordinator.
@@ -127,6 +135,7 @@ impl Node {
             }
             ToNode::Declined(content, _) => drop(self.published.remove(&content)),
             ToNode::Progress(..) | ToNode::Status(_) | ToNode::Answer(_) => {}
+            ToNode::Pack { .. } | ToNode::NeedsPlain { .. } => {}
         }
     }
 
@@ -312,6 +321,7 @@ impl Published {
             name: self.manifest.name().into(),
             size: self.manifest.geometry().size(),
             manifest_len: self.manifest.encoded().len() as u32,
+            packing: None,
         };
         ToCoordinator::Publish(content, self.terms.clone())
     }

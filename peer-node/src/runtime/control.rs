@@ -8,7 +8,7 @@ use ratecast_transport::{
     join,
     quic::{Channel, ChannelError, Endpoint},
 };
-use ratecast_wire::control::{MAX_ADDRESSES, MAX_REPLY_LEN, Profile, Voucher};
+use ratecast_wire::control::{MAX_ADDRESSES, MAX_REPLY_LEN, Profile, Welcome};
 use tokio::sync::mpsc;
 
 use super::Input;
@@ -29,10 +29,10 @@ pub(super) async fn stay_joined(
         let began = tokio::time::Instant::now();
         profile.addresses = own_addresses(endpoint.local_address(), &advertise).await;
         let error = match join(&endpoint, &ticket, profile.clone()).await {
-            Ok((channel, voucher)) => JoinError::of(&ticket, converse(channel, voucher, &inputs).await),
+            Ok((channel, welcome)) => JoinError::of(&ticket, converse(channel, welcome, &inputs).await),
             Err(error) => error,
         };
-        let refused = !matches!(error, JoinError::Unreachable { .. });
+        let refused = error.is_permanent();
         if inputs.send(Input::Disconnected(error)).await.is_err() || refused {
             return;
         }
@@ -53,10 +53,10 @@ async fn own_addresses(bound: SocketAddr, advertise: &[Address]) -> Vec<SocketAd
     if addresses.is_empty() { address::reachable_at(bound) } else { addresses }
 }
 
-async fn converse(channel: Channel, voucher: Voucher, inputs: &mpsc::Sender<Input>) -> ChannelError {
+async fn converse(channel: Channel, welcome: Welcome, inputs: &mpsc::Sender<Input>) -> ChannelError {
     let Channel { connection, mut reader, mut writer } = channel;
     let (queue, mut queued) = mpsc::channel(QUEUE_LEN);
-    let _ = inputs.send(Input::Joined(voucher, queue)).await;
+    let _ = inputs.send(Input::Joined(welcome, queue)).await;
     let read = async {
         while inputs.send(Input::Control(reader.read(MAX_REPLY_LEN).await?)).await.is_ok() {}
         Ok(())

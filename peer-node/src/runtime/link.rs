@@ -11,7 +11,7 @@ use ratecast_transport::{
     quic::{Channel, ChannelError, Connection, Endpoint, Incoming, Liveness, OffloadWatch, Reader, Writer},
 };
 use ratecast_wire::{
-    NodeId,
+    NodeId, Software,
     control::Voucher,
     link::{Frame, Greeting},
 };
@@ -212,7 +212,11 @@ impl LinkTable {
     }
 
     fn greeting(&self) -> Option<Greeting> {
-        Some(Greeting { voucher: self.voucher.clone()?, incarnation: self.incarnation })
+        Some(Greeting {
+            voucher: self.voucher.clone()?,
+            incarnation: self.incarnation,
+            software: Software::current(),
+        })
     }
 }
 
@@ -228,6 +232,7 @@ fn vet(
         channel.connection.refuse(reason);
         return None;
     }
+    tracing::debug!(node = %channel.connection.remote_key().id(), software = ?theirs.software, dialled_here, "link opened");
     Some(Box::new(Opened { channel, incarnation: theirs.incarnation, dialled_here }))
 }
 
@@ -248,7 +253,7 @@ async fn listen(connection: Connection, mut reader: Reader, serial: u64, inputs:
 }
 
 fn warn_if_at_fault(address: SocketAddr, error: &ChannelError) {
-    if matches!(error, ChannelError::Malformed(_) | ChannelError::Version(_)) {
+    if matches!(error, ChannelError::Malformed(_)) || error.is_about_versions() {
         tracing::warn!("closed the link with {address}: {error}");
     }
 }

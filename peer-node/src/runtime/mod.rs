@@ -22,8 +22,8 @@ use ratecast_transport::{
     random, sleep_until,
 };
 use ratecast_wire::{
-    ContentId, NodeId, TransferId,
-    control::{Caps, Content, Kind, Profile, Progress, Terms, ToCoordinator, ToNode, Voucher},
+    ContentId, NodeId, Software, TransferId,
+    control::{Caps, Content, Kind, Profile, Progress, Terms, ToCoordinator, ToNode, Welcome},
     link::Frame,
     status::TransferStatus,
 };
@@ -120,7 +120,7 @@ pub struct Running {
 }
 
 enum Input {
-    Joined(Voucher, mpsc::Sender<ToCoordinator>),
+    Joined(Welcome, mpsc::Sender<ToCoordinator>),
     Disconnected(JoinError),
     Control(ToNode),
     LinkOpened(Box<Opened>),
@@ -160,6 +160,7 @@ impl Running {
             addresses: Vec::new(),
             advertised: !config.advertise.is_empty(),
             incarnation,
+            software: Software::current(),
         };
         let mut tasks = JoinSet::new();
         tasks.spawn(control::stay_joined(
@@ -243,10 +244,10 @@ impl Running {
     fn handle(&mut self, input: Input) {
         let now = Instant::now();
         match input {
-            Input::Joined(voucher, sender) => {
-                self.links.set_voucher(voucher);
+            Input::Joined(welcome, sender) => {
+                self.links.set_voucher(welcome.voucher);
                 self.to_coordinator = Some(sender);
-                self.node.handle_joined();
+                self.node.handle_joined(welcome.software.features);
                 self.notices.push_back(Notice::Joined);
             }
             Input::Disconnected(error) => {

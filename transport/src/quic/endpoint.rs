@@ -178,7 +178,7 @@ impl Incoming {
     }
 
     /// Completes the handshake and reads the caller's first message, which says why it should be admitted.
-    pub async fn open<T: serde::de::DeserializeOwned>(self) -> Result<(Channel, T), ChannelError> {
+    pub async fn open<T: ratecast_wire::Wire>(self) -> Result<(Channel, T), ChannelError> {
         let opening = async {
             self.stream.opened().await?;
             let key = self.stream.inspect(tls::remote_key);

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
-use ratecast_wire::{codec, control::PROTOCOL_VERSION};
+use ratecast_wire::{Version, codec};
 use tokio::time::{sleep, timeout};
 
 use super::*;
@@ -20,8 +20,8 @@ fn loopback() -> SocketAddr {
 /// The caller's and the callee's end of a new connection.
 async fn connect(caller: &Endpoint, callee: &Endpoint) -> (Channel, Channel) {
     let mut channel = caller.dial(&[callee.local_address()], Liveness::Link, |_| true).await.unwrap();
-    channel.write_opening(&()).await.unwrap();
-    (channel, callee.accept().await.unwrap().open::<()>().await.unwrap().0)
+    channel.write_opening(&0u8).await.unwrap();
+    (channel, callee.accept().await.unwrap().open::<u8>().await.unwrap().0)
 }
 
 #[tokio::test]
@@ -42,7 +42,7 @@ async fn more_than_the_window_waits_for_the_reader_and_arrives_whole_before_the_
     for message in messages() {
         assert!(theirs.reader.read(2 << 20).await == Ok(message));
     }
-    assert_eq!(theirs.reader.read::<()>(0).await, Err(ChannelError::Closed));
+    assert_eq!(theirs.reader.read::<u8>(0).await, Err(ChannelError::Closed));
     writing.await.unwrap();
 }
 
@@ -59,9 +59,9 @@ async fn an_end_is_heard_with_its_reason_and_spares_other_connections() {
             theirs.connection.refuse("no");
         }
         drop(theirs);
-        assert_eq!(ours.reader.read::<()>(0).await, Err(expected.clone()));
+        assert_eq!(ours.reader.read::<u8>(0).await, Err(expected.clone()));
         sleep(Duration::from_millis(40)).await;
-        assert_eq!(ours.writer.write(&()).await, Err(expected));
+        assert_eq!(ours.writer.write(&0u8).await, Err(expected));
         kept.writer.write(&round).await.unwrap();
         assert_eq!(kept_there.reader.read(8).await, Ok(round));
     }
@@ -88,7 +88,7 @@ async fn a_caller_that_runs_on_quinns_own_shell_is_understood() {
     let caller = quinn::Endpoint::client(loopback()).unwrap();
     let connection = caller.connect_with(config, callee.local_address(), "ratecast").unwrap().await.unwrap();
     let (mut send, mut receive) = connection.open_bi().await.unwrap();
-    let opening = [&PROTOCOL_VERSION.to_le_bytes()[..], &[1, 0, 0, 0], &codec::encode(&7u8)].concat();
+    let opening = [&Version::LATEST.number().to_le_bytes()[..], &[1, 0, 0, 0], &codec::encode(&7u8)].concat();
     send.write_all(&opening).await.unwrap();
 
     let (mut channel, first) = callee.accept().await.unwrap().open::<u8>().await.unwrap();

@@ -3,7 +3,8 @@
 
 use std::sync::Arc;
 
-use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use quinn::crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig};
+use ratecast_wire::Version;
 use rustls::{
     DigitallySignedStruct, DistinguishedName, Error, SignatureScheme,
     client::{
@@ -21,8 +22,6 @@ use rustls::{
 
 use crate::{Identity, PublicKey};
 
-/// The protocol's version is not part of this, so that a mismatch can be refused with a reason.
-const ALPN: &[u8] = b"ratecast";
 /// What precedes an Ed25519 key in a SubjectPublicKeyInfo (RFC 8410, section 4).
 const SPKI_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";
 
@@ -35,6 +34,12 @@ pub(super) fn configs(identity: &Identity) -> std::io::Result<(QuicClientConfig,
 pub(super) fn remote_key(connection: &quinn_proto::Connection) -> Option<PublicKey> {
     let identity = connection.crypto_session().peer_identity()?;
     parse_key(identity.downcast_ref::<Vec<CertificateDer<'static>>>()?.first()?).ok()
+}
+
+/// The version of the protocol that the handshake chose: the callee's favourite among those that the caller offered.
+pub(super) fn negotiated_version(connection: &quinn_proto::Connection) -> Option<Version> {
+    let alpn = connection.crypto_session().handshake_data()?.downcast::<HandshakeData>().ok()?.protocol?;
+    Version::ALL.into_iter().find(|version| version.alpn() == alpn)
 }
 
 fn provider() -> CryptoProvider {
@@ -62,14 +67,14 @@ fn rustls_configs(identity: &Identity) -> Result<(rustls::ClientConfig, rustls::
         .dangerous()
         .with_custom_certificate_verifier(verifier.clone())
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(key.clone())));
-    client.alpn_protocols = vec![ALPN.into()];
+    client.alpn_protocols = Version::ALL.map(|version| version.alpn().into()).into();
     client.resumption = Resumption::disabled();
 
     let mut server = rustls::ServerConfig::builder_with_provider(provider)
         .with_protocol_versions(&[&rustls::version::TLS13])?
         .with_client_cert_verifier(verifier)
         .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(key)));
-    server.alpn_protocols = vec![ALPN.into()];
+    server.alpn_protocols = Version::ALL.map(|version| version.alpn().into()).into();
     server.send_tls13_tickets = 0;
     Ok((client, server))
 }

@@ -1,0 +1,246 @@
+//! What nodes and the coordinator say to each other.
+
+use std::{net::SocketAddr, ops::Range, time::Duration};
+
+pub use ratecast_proto::control::{
+    Caps, Duty, Edge, Kind, MAX_ADDRESSES, MAX_NAME_LEN, MAX_REPLY_LEN, MAX_REQUEST_LEN, MAX_TRANSFERS,
+    MAX_WEIGHT, Measure, Secret, Stage, Stay, Voucher,
+};
+
+use crate::{
+    ContentId, NodeId, Software, TransferId,
+    status::{Status, TransferStatus},
+    units::Rate,
+};
+
+/// The first message to the coordinator. It answers with a [`Welcome`], or closes with the reason.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Hello {
+    /// From the ticket.
+    pub secret: Secret,
+    /// Who joins.
+    pub profile: Profile,
+}
+
+/// The coordinator's answer to a node that it admits.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Welcome {
+    /// The node's proof to other nodes that it belongs.
+    pub voucher: Voucher,
+    /// What the coordinator runs.
+    pub software: Software,
+}
+
+/// How a node presents itself.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Profile {
+    /// A label for people.
+    pub name: String,
+    /// What it came to do.
+    pub kind: Kind,
+    /// Its declared caps.
+    pub caps: Caps,
+    /// Where others may dial it.
+    pub addresses: Vec<SocketAddr>,
+    /// Whether the user named those addresses, so that they come before the one the coordinator sees.
+    pub advertised: bool,
+    /// Differs each time its process starts.
+    pub incarnation: u64,
+    /// What it runs.
+    pub software: Software,
+}
+
+/// A file or folder, as the coordinator knows it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Content {
+    /// The hash of the manifest.
+    pub id: ContentId,
+    /// The name that it arrives under.
+    pub name: Vec<u8>,
+    /// Bytes of file data.
+    pub size: u64,
+    /// Bytes of manifest.
+    pub manifest_len: u32,
+    /// Set if the swarm moves a pack instead of the files' own bytes. Only nodes with
+    /// [`Features::PACKS`](crate::Features::PACKS) can take part then.
+    pub packing: Option<Packing>,
+}
+
+/// How content is packed: as the chunks that some peer lacks, each once.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Packing {
+    /// Tells this pack from others of the same content.
+    pub key: [u8; 32],
+}
+
+/// How a source wants its content distributed.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Terms {
+    /// The name of the allocation policy.
+    pub policy: String,
+    /// The transfer starts once this many peers have joined.
+    pub wait_for: u32,
+    /// Globs on the names of the peers that get a copy. Empty means all.
+    pub to: Vec<String>,
+    /// Whether the transfer stays open for late joiners while its source is there.
+    pub standing: bool,
+    /// How long a peer that has vanished, or that no data reaches, is waited for.
+    pub patience: Duration,
+}
+
+/// A message to the coordinator.
+#[derive(Debug, Clone, PartialEq)]
+pub enum ToCoordinator {
+    /// Source: distribute this. Sent again after every reconnection.
+    Publish(Content, Terms),
+    /// Source: stop distributing this, for this reason.
+    Withdraw(ContentId, String),
+    /// How the node's links and transfers are doing.
+    Report(Report),
+    /// Neither side's attempts to open a link to this node have worked.
+    Unreachable(NodeId),
+    /// A link to a node that was unreachable is open.
+    Reachable(NodeId),
+    /// This node sent a corrupt symbol.
+    Corrupt(NodeId),
+    /// Operator: asks for [`ToNode::Status`].
+    Status,
+    /// Operator: changes the peers that `peer` matches, by glob or id.
+    Set {
+        /// A glob on names, or an id.
+        peer: String,
+        /// What to change.
+        change: Change,
+    },
+    /// Operator: stops the transfer with this name or id, or the only one.
+    Cancel(Option<String>),
+    /// Peer: which chunks of packed content it lacks.
+    Wants {
+        /// The transfer.
+        transfer: TransferId,
+        /// The key of its [`Packing`].
+        key: [u8; 32],
+        /// How far the peer has answered.
+        answered: u32,
+        /// The chunks that it lacks.
+        chunks: Vec<Range<u32>>,
+    },
+}
+
+/// New settings for a peer. `None` leaves one as it is.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Change {
+    /// The weight.
+    pub weight: Option<f64>,
+    /// The uplink cap, or `Some(None)` to lift it.
+    pub up: Option<Option<Rate>>,
+    /// The downlink cap, or `Some(None)` to lift it.
+    pub down: Option<Option<Rate>>,
+}
+
+/// A node's whole state, so that a coordinator that has restarted needs no earlier report.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Report {
+    /// What it has seen of its uplink.
+    pub up: Measure,
+    /// What it has seen of its downlink.
+    pub down: Measure,
+    /// Its part in each transfer.
+    pub transfers: Vec<(TransferId, Progress)>,
+}
+
+/// A peer's part in one transfer.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Progress {
+    /// How far it has come.
+    pub stage: Stage,
+    /// Bytes that it holds, as blocks or as symbols.
+    pub held_bytes: u64,
+    /// What it has received.
+    pub tally: Tally,
+    /// The measured bit/s of its busiest incoming edges. Sent less often than the rest.
+    pub inflows: Option<Vec<(NodeId, u64)>>,
+    /// The bytes that it has to receive in all, if that is not the content's size.
+    pub needed_bytes: Option<u64>,
+    /// From a source: the size of its pack.
+    pub packed_bytes: Option<u64>,
+    /// Whether it holds the whole pack.
+    pub holds_pack: bool,
+    /// Where it moved files of its own that were in the copy's way.
+    pub set_aside: Option<String>,
+}
+
+/// Counts of the symbols that a peer has received.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Tally {
+    /// Bytes from the source.
+    pub from_source_bytes: u64,
+    /// Bytes from other peers.
+    pub from_peers_bytes: u64,
+    /// Repair symbols.
+    pub repair_symbols: u64,
+    /// Bytes that were not needed, or were thrown away with a corrupt block.
+    pub wasted_bytes: u64,
+    /// Bytes that it found on its own disk, and so did not fetch.
+    pub reused_bytes: u64,
+}
+
+/// A message from the coordinator.
+#[derive(Debug, Clone, PartialEq)]
+pub enum ToNode {
+    /// Where to dial nodes that a coming plan names.
+    Contacts(Vec<(NodeId, Vec<SocketAddr>)>),
+    /// The node's part in a transfer from now on.
+    Plan(Box<Plan>),
+    /// The node's part in a transfer is over. The text says why, unless all went well.
+    End(TransferId, Option<String>),
+    /// New caps.
+    Caps(Caps),
+    /// To a source: how the transfer of this content is going.
+    Progress(ContentId, Box<TransferStatus>),
+    /// To a source: its content will not be distributed, for this reason.
+    Declined(ContentId, String),
+    /// The answer to [`ToCoordinator::Status`].
+    Status(Box<Status>),
+    /// The answer to a change or a cancellation: the names of what it touched, or why nothing was done.
+    Answer(Result<Vec<String>, String>),
+    /// To a source: which chunks to pack.
+    Pack {
+        /// The transfer.
+        transfer: TransferId,
+        /// The key of its [`Packing`].
+        key: [u8; 32],
+        /// The chunks, in groups that the same peers lack.
+        groups: Vec<Vec<Range<u32>>>,
+    },
+    /// To a source: some peers cannot take its content packed.
+    NeedsPlain {
+        /// The content.
+        content: ContentId,
+        /// The names of those peers.
+        peers: Vec<String>,
+    },
+}
+
+/// One node's share of an epoch's allocation.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Plan {
+    /// The transfer.
+    pub transfer: TransferId,
+    /// What it carries.
+    pub content: Content,
+    /// Grows with every allocation. A plan from an earlier epoch is ignored.
+    pub epoch: u32,
+    /// The node that published the content, if it is there.
+    pub source: Option<NodeId>,
+    /// What the node is to get out of it.
+    pub duty: Duty,
+    /// Whether repair symbols are ruled out.
+    pub source_symbols_only: bool,
+    /// An edge moves its symbols in batches of about this long. Zero means that the rates are guesses.
+    pub quantum: Duration,
+    /// The node's own edges.
+    pub edges: Vec<Edge>,
+    /// Whom to ask for the manifest, and for symbols if the edges bring none, in order of preference.
+    pub fallbacks: Vec<NodeId>,
+}
