@@ -105,8 +105,10 @@ impl<R: Read> Iterator for ScanReader<R> {
 pub fn read_record(mut input: impl Read) -> Option<(Scanned, u64)> {
     let (mut len, mut sum, mut body) = ([0; 4], [0; CHECKSUM_LEN], Vec::new());
     input.read_exact(&mut len).and_then(|()| input.read_exact(&mut sum)).ok()?;
-    input.take(u64::from(u32::from_le_bytes(len)).min(MAX_RECORD_LEN)).read_to_end(&mut body).ok()?;
-    let file: Scanned = (checksum(&body) == sum).then(|| codec::decode(&body).ok())??;
+    let claimed = u64::from(u32::from_le_bytes(len));
+    input.take(claimed.min(MAX_RECORD_LEN)).read_to_end(&mut body).ok()?;
+    let file: Scanned =
+        (body.len() as u64 == claimed && checksum(&body) == sum).then(|| codec::decode(&body).ok())??;
     let size = file.spans.iter().try_fold(0_u64, |size, span| size.checked_add(span.size()))?;
     let sound = file.stamp.is_none_or(|stamp| stamp.size == size);
     sound.then_some((file, (len.len() + CHECKSUM_LEN + body.len()) as u64))
