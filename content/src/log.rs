@@ -3,6 +3,8 @@
 //! A peer can check a piece and pass it on as soon as it has arrived. The key is made for one publication, and the
 //! coordinator gives its public half to the peers.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use ring::signature::{ED25519, Ed25519KeyPair, KeyPair, UnparsedPublicKey};
 use serde::{Deserialize, Serialize};
@@ -57,6 +59,56 @@ impl Signer {
     pub fn seal(&self, number: u32, record: &Record) -> Bytes {
         let body = [&[VERSION][..], &compress::encode(record)].concat();
         [self.0.sign(&statement(number, &body)).as_ref(), &body].concat().into()
+    }
+}
+
+/// The pieces so far, each after its 4-byte length, as one string of bytes that can be asked for by offset.
+#[derive(Debug, Default)]
+pub struct Log {
+    /// Each piece with its length, and the offset at which that starts.
+    pieces: Vec<(u32, Bytes)>,
+    end: u32,
+}
+
+impl Log {
+    /// The most bytes in a log. An honest one takes about 70 for each file and 23 for each further chunk.
+    pub const MAX_LEN: u32 = 192 << 20;
+    /// The bytes before each piece.
+    pub const PREFIX_LEN: usize = size_of::<u32>();
+
+    /// Appends a piece that is known to be signed.
+    pub fn push(&mut self, piece: &[u8]) -> Result<(), ContentError> {
+        let framed = Bytes::from([&(piece.len() as u32).to_le_bytes()[..], piece].concat());
+        let end = self.end + framed.len() as u32;
+        ensure(end <= Self::MAX_LEN, "the list of its chunks is over 192 MiB; send it in parts")?;
+        self.pieces.push((std::mem::replace(&mut self.end, end), framed));
+        Ok(())
+    }
+
+    /// The number of pieces.
+    pub fn count(&self) -> u32 {
+        self.pieces.len() as u32
+    }
+
+    /// The number of bytes.
+    pub fn end(&self) -> u32 {
+        self.end
+    }
+
+    /// The piece numbered `number`, if it is there.
+    pub fn piece(&self, number: u32) -> Option<Bytes> {
+        self.pieces.get(number as usize).map(|(_, framed)| framed.slice(Self::PREFIX_LEN..))
+    }
+
+    /// As much of `range` as is there.
+    pub fn read(&self, range: Range<u32>) -> Bytes {
+        let first = self.pieces.partition_point(|&(start, _)| start <= range.start).saturating_sub(1);
+        let mut bytes = Vec::new();
+        for (start, framed) in self.pieces[first..].iter().take_while(|&&(start, _)| start < range.end) {
+            let within = |offset: u32| (offset.saturating_sub(*start) as usize).min(framed.len());
+            bytes.extend_from_slice(&framed[within(range.start)..within(range.end.max(range.start))]);
+        }
+        bytes.into()
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ratecast_content::{
     Attributes, Catalog, Chunk, ContentError, Filling, OutlineBuilder, OutlineReader, Span,
-    log::{self, Record, Signer},
+    log::{self, Log, Record, Signer},
 };
 use ratecast_proto::manifest::Kind;
 
@@ -107,4 +107,15 @@ fn a_piece_that_expands_past_the_limit_is_refused() {
     let part = vec![0; log::MAX_PIECE_LEN].into();
     let piece = Signer::new(&[1; 32]).seal(0, &Record::Outline { part, last: true });
     assert!(piece.len() < 1000 && log::open(&piece).is_err());
+}
+
+#[test]
+fn any_range_of_a_log_can_be_read() {
+    let mut log = Log::default();
+    [&b"one"[..], b"", b"three"].into_iter().for_each(|piece| log.push(piece).unwrap());
+    let whole = b"\x03\0\0\0one\0\0\0\0\x05\0\0\0three";
+    for (start, end) in (0..25).flat_map(|start| (start..25).map(move |end| (start, end))) {
+        assert_eq!(log.read(start as u32..end as u32), whole[start.min(20)..end.min(20)]);
+    }
+    assert_eq!((log.piece(2), log.piece(3), log.end()), (Some("three".into()), None, 20));
 }
