@@ -66,7 +66,7 @@ fn a_repeated_chunk_keeps_its_number_and_a_further_name_has_no_spans() {
 fn the_id_follows_the_bytes_and_not_how_the_spans_came() {
     let data = random("data", 200_000);
     let stepwise = Catalog::new(outline([data.len()]));
-    spans(&data).into_iter().for_each(|span| drop(stepwise.append(&[span]).unwrap()));
+    spans(&data).into_iter().for_each(|span| _ = stepwise.append(&[span]).unwrap());
     assert_eq!(stepwise.id(), Tree::of(&[&data]).catalog.id());
     assert_ne!(stepwise.id(), Tree::of(&[&random("other", data.len())]).catalog.id());
 }

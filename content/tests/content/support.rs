@@ -55,7 +55,7 @@ pub(crate) struct Tree {
 impl Tree {
     pub(crate) fn of(files: &[&[u8]]) -> Self {
         let catalog = Catalog::new(outline(files.iter().map(|file| file.len())));
-        files.iter().for_each(|file| drop(catalog.append(&spans(file)).unwrap()));
+        files.iter().for_each(|file| _ = catalog.append(&spans(file)).unwrap());
         Self { catalog, stream: files.concat() }
     }
 
