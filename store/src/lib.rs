@@ -9,6 +9,7 @@ mod claims;
 mod compare;
 mod download;
 mod error;
+mod excludes;
 mod journal;
 mod kept;
 mod output;

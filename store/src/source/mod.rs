@@ -1,6 +1,5 @@
 //! The sending side: describes a path with a manifest, and serves its blocks.
 
-mod excludes;
 mod walk;
 
 use std::{
@@ -15,10 +14,10 @@ use std::{
 
 use ratecast_proto::{Geometry, Manifest, ManifestError, manifest::Listing};
 
-use self::excludes::Excludes;
 use crate::{
     StoreError,
     error::Context,
+    excludes::Excludes,
     parallel, sys,
     tree::{self, Access, Tree},
 };

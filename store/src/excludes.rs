@@ -1,12 +1,17 @@
 //! Exclude patterns, with the rules of gitignore(5) apart from comments and named classes.
+//!
+//! The `ignore` crate would change what patterns mean: its `?` and `[é]` match bytes and not characters, which
+//! no rewriting of the pattern can mend.
 
 use std::{ops::RangeInclusive, str::Chars};
 
 use crate::StoreError;
 
 /// Patterns in the order given. The last one that matches a path decides.
-pub(super) struct Excludes(Vec<Pattern>);
+#[derive(Debug, Default)]
+pub(crate) struct Excludes(Vec<Pattern>);
 
+#[derive(Debug)]
 struct Pattern {
     /// A leading `!` takes back what an earlier pattern excluded.
     negated: bool,
@@ -16,6 +21,7 @@ struct Pattern {
 }
 
 /// One step of a glob: over characters within a name, or over names within a path.
+#[derive(Debug)]
 enum Glob<T> {
     /// `*` among characters, `**` among names.
     AnyRun,
@@ -23,13 +29,14 @@ enum Glob<T> {
 }
 
 /// The characters that one position accepts.
+#[derive(Debug)]
 struct Class {
     inverted: bool,
     ranges: Vec<RangeInclusive<char>>,
 }
 
 impl Excludes {
-    pub(super) fn parse(patterns: &[String]) -> Result<Self, StoreError> {
+    pub(crate) fn parse(patterns: &[String]) -> Result<Self, StoreError> {
         let parse = |pattern: &String| {
             Pattern::parse(pattern)
                 .map_err(|reason| StoreError::BadExclude { pattern: pattern.clone(), reason })
@@ -38,7 +45,7 @@ impl Excludes {
     }
 
     /// Whether `path`, taken from the root, is left out.
-    pub(super) fn matches(&self, path: &[u8], is_folder: bool) -> bool {
+    pub(crate) fn matches(&self, path: &[u8], is_folder: bool) -> bool {
         if self.0.is_empty() {
             return false;
         }
