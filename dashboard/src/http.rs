@@ -10,6 +10,8 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+use crate::Hosts;
+
 /// Past this the oldest connection is closed, so that idle ones cannot lock a health check out.
 const MAX_CONNECTIONS: usize = 64;
 /// The whole life of a connection.
@@ -37,6 +39,7 @@ pub(crate) struct Response {
 struct Request {
     method: String,
     path: String,
+    hosts: Vec<String>,
 }
 
 impl Response {
@@ -58,7 +61,7 @@ impl Response {
 }
 
 /// Answers each request with `get` of its path. Dropping the future closes every connection.
-pub(crate) async fn serve<G, R>(listener: TcpListener, get: G)
+pub(crate) async fn serve<G, R>(listener: TcpListener, hosts: Hosts, get: G)
 where
     G: FnOnce(String) -> R + Clone + Send + 'static,
     R: Future<Output = Response> + Send + 'static,
@@ -75,7 +78,9 @@ where
                 if open.len() == MAX_CONNECTIONS {
                     open.pop_front().iter().for_each(AbortHandle::abort);
                 }
-                open.push_back(tasks.spawn(timeout(CONNECTION_TIMEOUT, answer(stream, get.clone()))));
+                open.push_back(
+                    tasks.spawn(timeout(CONNECTION_TIMEOUT, answer(stream, hosts.clone(), get.clone()))),
+                );
                 // Lets the newcomer be served before a burst behind it can push it out.
                 tokio::task::yield_now().await;
             }
@@ -89,11 +94,15 @@ where
 
 async fn answer<R: Future<Output = Response>>(
     mut stream: TcpStream,
+    hosts: Hosts,
     get: impl FnOnce(String) -> R,
 ) -> io::Result<()> {
     let request = read_request(&mut stream).await?;
     let head_only = request.as_ref().is_ok_and(|request| request.method == "HEAD");
     let response = match request {
+        Ok(request) if !request.hosts.iter().all(|host| hosts.allows(host)) => {
+            Response::text("403 Forbidden", "this host name is not among those given with --http-host\n")
+        }
         Ok(request) if head_only || request.method == "GET" => get(request.path).await,
         Ok(_) => Response::text("405 Method Not Allowed", "the dashboard is read-only\n"),
         Err(refusal) => refusal,
@@ -128,7 +137,9 @@ fn parse(head: &[u8]) -> Result<Option<Request>, Response> {
     match request.parse(head) {
         Ok(httparse::Status::Complete(_)) => {
             let path = request.path.and_then(|target| target.split('?').next()).unwrap_or_default();
-            Ok(Some(Request { method: request.method.unwrap_or_default().into(), path: path.into() }))
+            let hosts = request.headers.iter().filter(|header| header.name.eq_ignore_ascii_case("host"));
+            let hosts = hosts.map(|header| String::from_utf8_lossy(header.value).into()).collect();
+            Ok(Some(Request { method: request.method.unwrap_or_default().into(), path: path.into(), hosts }))
         }
         Ok(httparse::Status::Partial) if head.len() < MAX_HEAD_LEN => Ok(None),
         Ok(httparse::Status::Partial) | Err(httparse::Error::TooManyHeaders) => {
@@ -146,9 +157,13 @@ mod tests {
 
     /// A server that answers each request with its path.
     async fn echo() -> SocketAddr {
+        echo_for(Hosts::default()).await
+    }
+
+    async fn echo_for(hosts: Hosts) -> SocketAddr {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        tokio::spawn(serve(listener, |path| async { Response::ok("text/plain", path) }));
+        tokio::spawn(serve(listener, hosts, |path| async { Response::ok("text/plain", path) }));
         address
     }
 
@@ -172,6 +187,32 @@ mod tests {
         ] {
             let answer = ask(address, request.as_bytes()).await;
             assert!(answer.starts_with(&format!("HTTP/1.1 {status} ")) && answer.ends_with(end), "{answer}");
+        }
+    }
+
+    #[tokio::test]
+    async fn only_the_given_names_and_ip_addresses_are_answered() {
+        let address = echo_for(Hosts::new(&["localhost".into(), "Dash.example:8080".into()])).await;
+        for (status, hosts) in [
+            (
+                "200",
+                &["localhost", "LOCALHOST.:7401", "dash.example", "127.0.0.1:7401", "[::1]:7401", "[::1]"][..],
+            ),
+            (
+                "403",
+                &[
+                    "other.example",
+                    "localhost.other.example:7401",
+                    "127.0.0.1.other.example",
+                    "",
+                    "localhost\r\nHost: x",
+                ],
+            ),
+        ] {
+            for host in hosts {
+                let answer = ask(address, format!("GET / HTTP/1.1\r\nhost: {host}\r\n\r\n").as_bytes()).await;
+                assert!(answer.starts_with(&format!("HTTP/1.1 {status} ")), "{host}: {answer}");
+            }
         }
     }
 

@@ -2,6 +2,7 @@
 //!
 //! A status is all that this crate is given, so it can neither change a transfer nor reveal a secret.
 
+mod hosts;
 mod http;
 mod metrics;
 
@@ -14,6 +15,7 @@ use tokio::{
     time::{Instant, timeout},
 };
 
+pub use self::hosts::Hosts;
 use self::http::Response;
 
 /// A status is reused for this long, so that no number of readers can keep the coordinator from its work.
@@ -36,13 +38,13 @@ const FILES: [(&str, &str, &str); 7] = [
 /// Answers requests on `listener` until the future is dropped.
 ///
 /// `status` gives the present status, or `None` once the coordinator has stopped.
-pub async fn serve<F, R>(listener: TcpListener, status: F)
+pub async fn serve<F, R>(listener: TcpListener, hosts: Hosts, status: F)
 where
     F: Fn() -> R + Send + Sync + 'static,
     R: Future<Output = Option<Status>> + Send + 'static,
 {
     let site = Arc::new(Site { status, latest: Mutex::new(None) });
-    http::serve(listener, move |path| {
+    http::serve(listener, hosts, move |path| {
         let site = site.clone();
         async move { site.get(&path).await }
     })

@@ -18,13 +18,22 @@ pub(super) fn parse_address(text: &str) -> Result<Address, String> {
         .ok_or_else(|| "expected HOST:PORT, such as 127.0.0.1:7401, or :PORT for every interface".into())
 }
 
+pub(super) fn parse_host(text: &str) -> Result<String, String> {
+    let host = text.parse::<Address>().map(|_| text.into());
+    host.map_err(|_| "expected a host name, such as localhost or ratecast.example".into())
+}
+
 /// Serves for as long as the runtime lives. Returns the bound address.
-pub(super) async fn start(address: &Address, server: &Server) -> anyhow::Result<SocketAddr> {
+pub(super) async fn start(
+    address: &Address,
+    hosts: &[String],
+    server: &Server,
+) -> anyhow::Result<SocketAddr> {
     let listener = listen_tcp(address).await.map_err(|error| {
         anyhow!("cannot serve HTTP on {address}: {error}; choose another address with --http")
     })?;
     let (bound, source) = (listener.local_addr()?, server.status_source());
-    tokio::spawn(ratecast_dashboard::serve(listener, move || {
+    tokio::spawn(ratecast_dashboard::serve(listener, ratecast_dashboard::Hosts::new(hosts), move || {
         let source = source.clone();
         async move { source.get().await }
     }));

@@ -36,6 +36,10 @@ pub(crate) struct Args {
     #[arg(long, env = "RATECAST_HTTP", value_name = "ADDR", value_parser = dashboard::parse_address)]
     http: Option<Address>,
 
+    /// Have the dashboard answer only to this host name, and to IP addresses. Can be repeated [default: any name]
+    #[arg(long, env = "RATECAST_HTTP_HOST", value_name = "NAME", value_delimiter = ',', value_parser = dashboard::parse_host)]
+    http_host: Vec<String>,
+
     /// Write a plain ticket to this file at every start, readable only by this user
     #[arg(long, env = "RATECAST_WRITE_TICKET", value_name = "FILE")]
     write_ticket: Option<PathBuf>,
@@ -70,7 +74,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     }
     let server = Server::bind(config(&args.network, Some(args.state_dir))).await?;
     let http = match &args.http {
-        Some(address) => Some(dashboard::start(address, &server).await?),
+        Some(address) => Some(dashboard::start(address, &args.http_host, &server).await?),
         None => None,
     };
     for (role, path) in [(Role::Publish, args.write_publish_ticket), (Role::Plain, args.write_ticket)] {
