@@ -2,12 +2,15 @@
 
 use std::{
     fmt, io,
-    net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
     str::FromStr,
 };
 
 use ratecast_wire::control::MAX_ADDRESSES;
 use serde::{Deserialize, Serialize};
+
+use crate::interfaces;
+pub use crate::interfaces::{bindable, for_ticket, reachable_at};
 
 /// An IP address or a host name, with a port. Port 0 stands for "not given".
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,7 +35,10 @@ impl Address {
     /// The same host, with no port.
     pub fn without_port(self) -> Self {
         match self {
-            Self::Ip(address) => Self::Ip((address.ip(), 0).into()),
+            Self::Ip(mut address) => {
+                address.set_port(0);
+                Self::Ip(address)
+            }
             Self::Name(name, _) => Self::Name(name, 0),
         }
     }
@@ -71,6 +77,14 @@ impl FromStr for Address {
         if let Ok(ip) = bare.parse() {
             return Ok(Self::Ip(SocketAddr::new(ip, 0)));
         }
+        if let Some((ip, rest)) = bare.split_once('%') {
+            // A link-local address may name its interface, as in `fe80::1%eth0` or `[fe80::1%eth0]:7400`.
+            let (interface, port) = rest.split_once("]:").unwrap_or((rest, "0"));
+            let scope =
+                interface.parse().ok().or_else(|| interfaces::index_of(interface)).ok_or(AddressError)?;
+            let numeric = format!("[{}%{scope}]:{port}", ip.trim_start_matches('['));
+            return numeric.parse().map(Self::Ip).map_err(|_| AddressError);
+        }
         let (host, port) = match text.split_once(':') {
             Some(("", port)) => return Ok(Self::ANY.or_port(port.parse().map_err(|_| AddressError)?)),
             Some((host, port)) => (host, port.parse().map_err(|_| AddressError)?),
@@ -93,33 +107,6 @@ impl fmt::Display for Address {
     }
 }
 
-/// Where other machines may reach a socket bound to `bound`. Loopback is listed only if there is nothing else.
-pub fn reachable_at(bound: SocketAddr) -> Vec<SocketAddr> {
-    if !bound.ip().is_unspecified() {
-        return vec![bound];
-    }
-    let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
-    let mut ips: Vec<IpAddr> = interfaces
-        .iter()
-        .filter(|interface| {
-            interface.is_oper_up() || !interfaces.iter().any(|other| usable(other) && other.is_oper_up())
-        })
-        .filter(|interface| usable(interface) && (bound.is_ipv6() || interface.ip().is_ipv4()))
-        .map(if_addrs::Interface::ip)
-        .collect();
-    ips.sort_by_key(IpAddr::is_ipv6);
-    ips.truncate(MAX_ADDRESSES / 2);
-    if ips.is_empty() {
-        ips.push(Ipv4Addr::LOCALHOST.into());
-    }
-    ips.into_iter().map(|ip| SocketAddr::new(ip, bound.port())).collect()
-}
-
-/// An IPv6 link-local address means nothing without an interface, which the other side cannot know.
-fn usable(interface: &if_addrs::Interface) -> bool {
-    !interface.is_loopback() && !matches!(interface.ip(), IpAddr::V6(ip) if ip.is_unicast_link_local())
-}
-
 /// `address`, with an IPv4 address that a dual-stack socket gave in IPv6 form turned back.
 pub fn canonical(address: SocketAddr) -> SocketAddr {
     match address.ip().to_canonical() {
@@ -140,6 +127,8 @@ mod tests {
             ("::1", "[::1]:7400"),
             ("[::1]", "[::1]:7400"),
             ("[::1]:80", "[::1]:80"),
+            ("fe80::1%3", "[fe80::1%3]:7400"),
+            ("[fe80::1%lo]:80", "[fe80::1%1]:80"),
             (":80", "[::]:80"),
             (" files.example ", "files.example:7400"),
             ("files.example:80", "files.example:80"),

@@ -116,14 +116,19 @@ pub fn random<const N: usize>() -> [u8; N] {
 }
 
 /// Replaces the file at `path` atomically and durably with one that only its owner can read.
+///
+/// The bytes go to a new file with a name of its own, so nothing that lay there can lend them its mode or lead
+/// them elsewhere.
 pub fn write_private(path: &Path, bytes: &[u8]) -> io::Result<()> {
-    let staged = path.with_extension("new");
-    let mut file =
-        fs::OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&staged)?;
-    file.write_all(bytes)?;
-    file.sync_all()?;
-    fs::rename(&staged, path)?;
+    if fs::metadata(path).is_ok_and(|existing| !existing.is_file()) {
+        return Err(io::Error::other("it is a folder, pipe or device; name a regular file"));
+    }
     let folder = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let staged = folder.join(format!(".ratecast-{:016x}.new", u64::from_le_bytes(random())));
+    let mut file = fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(&staged)?;
+    let written =
+        file.write_all(bytes).and_then(|()| file.sync_all()).and_then(|()| fs::rename(&staged, path));
+    written.inspect_err(|_| drop(fs::remove_file(&staged)))?;
     fs::File::open(folder)?.sync_all()
 }
 
@@ -162,6 +167,27 @@ mod tests {
 
         fs::write(&path, "something else").unwrap();
         assert!(matches!(Identity::load_or_create(&path), Err(KeyError::Damaged(_))));
+    }
+
+    #[test]
+    fn a_secret_takes_nothing_from_what_lies_at_or_beside_its_name() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = |name: &str| folder.path().join(name);
+        for name in ["public", "first", "first.new"] {
+            fs::write(path(name), "mine").unwrap();
+            fs::set_permissions(path(name), fs::Permissions::from_mode(0o644)).unwrap();
+        }
+        for name in ["second", "second.new"] {
+            std::os::unix::fs::symlink("public", path(name)).unwrap();
+        }
+        for name in ["first", "second"] {
+            write_private(&path(name), b"secret").unwrap();
+            assert_eq!(fs::symlink_metadata(path(name)).unwrap().permissions().mode() & 0o777, 0o600);
+            assert_eq!(fs::read(path(&format!("{name}.new"))).unwrap(), b"mine");
+        }
+        let _socket = std::os::unix::net::UnixListener::bind(path("socket")).unwrap();
+        assert!(write_private(&path("socket"), b"secret").is_err());
+        assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 6);
     }
 
     #[test]

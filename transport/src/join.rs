@@ -81,7 +81,16 @@ pub async fn join(
         .await
     {
         Ok(channel) => channel,
-        Err(DialError::WrongKey(address)) => return Err(JoinError::WrongCoordinator(address)),
+        Err(DialError::WrongKey(address)) if cause.is_none() => {
+            return Err(JoinError::WrongCoordinator(address));
+        }
+        // Many machines share an address such as docker0's, so the right coordinator may yet answer at another.
+        Err(DialError::WrongKey(address) | DialError::Stranger(address)) => {
+            let cause = format!(
+                "another coordinator answers at {address} (if its keys were replaced, get a new ticket)"
+            );
+            return Err(JoinError::unreachable(ticket, cause));
+        }
         Err(error) => return Err(JoinError::unreachable(ticket, cause.unwrap_or_else(|| error.to_string()))),
     };
     let greet = async {

@@ -3,7 +3,9 @@
 
 pub mod address;
 mod identity;
+mod interfaces;
 mod join;
+pub mod pasted;
 pub mod quic;
 pub mod rate;
 mod ticket;

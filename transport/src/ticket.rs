@@ -13,12 +13,15 @@ use crate::{
     Identity, KeyError, PublicKey,
     address::Address,
     identity::{random, read_tagged, write_tagged},
+    pasted,
 };
 
 /// Starts a ticket, and is followed by the format's version.
 const TICKET_PREFIX: &str = "rc";
 const TICKET_VERSION: char = '1';
 const CHECKSUM_LEN: usize = 3;
+/// More base32 than a ticket with the most addresses, each with the longest name, has.
+const MAX_BODY_LEN: usize = 7000;
 /// Starts the coordinator's key file. The digit is the format's version.
 const AUTHORITY_TAG: &[u8] = b"ratecast coordinator keys 1\n";
 
@@ -58,6 +61,9 @@ pub enum TicketError {
     /// Its checksum fails.
     #[error("this ticket is cut short or mistyped: copy the whole of it again")]
     Damaged,
+    /// It holds tickets that differ.
+    #[error("this holds more than one ticket: give only the one to use")]
+    Several,
 }
 
 impl Ticket {
@@ -84,26 +90,45 @@ impl fmt::Display for Ticket {
 impl FromStr for Ticket {
     type Err = TicketError;
 
-    /// Accepts either case, and the white space and byte-order mark that copying and editors add.
+    /// Finds the ticket in `text`, in either case, however it is wrapped and whatever surrounds it.
     fn from_str(text: &str) -> Result<Self, TicketError> {
-        let text: String = text.chars().filter(|&c| !c.is_whitespace() && c != '\u{feff}').collect();
-        let text = text.to_ascii_lowercase();
-        let versioned = text.strip_prefix(TICKET_PREFIX).ok_or(TicketError::NotATicket)?;
-        let Some(body) = versioned.strip_prefix(TICKET_VERSION) else {
-            let newer = versioned.starts_with(|c| ('2'..='9').contains(&c));
-            return Err(if newer { TicketError::Newer } else { TicketError::NotATicket });
+        let find = |text: &str| {
+            pasted::bodies(text).iter().filter_map(|body| decode_start(body)).collect::<Vec<_>>()
         };
-        let bytes =
-            BASE32_NOPAD.decode(body.to_ascii_uppercase().as_bytes()).map_err(|_| TicketError::Damaged)?;
-        let (bytes, _) = bytes
-            .split_last_chunk::<CHECKSUM_LEN>()
-            .filter(|(bytes, sum)| checksum(bytes) == **sum)
-            .ok_or(TicketError::Damaged)?;
-        codec::decode::<Self>(bytes)
-            .ok()
-            .filter(|ticket| (1..=MAX_ADDRESSES).contains(&ticket.addresses.len()))
-            .ok_or(TicketError::Damaged)
+        // An environment file may keep an old ticket in a comment.
+        let uncommented: String =
+            text.split_inclusive(['\n', '\r']).filter(|line| !line.trim_start().starts_with('#')).collect();
+        let mut found = find(&uncommented);
+        if found.is_empty() && pasted::start_of_ticket(&uncommented).is_none() {
+            found = find(text);
+        }
+        found.dedup();
+        if found.len() > 1 {
+            return Err(TicketError::Several);
+        }
+        found.pop().ok_or_else(|| {
+            let start = text[pasted::start_of_ticket(text).unwrap_or(0)..].trim_start().to_ascii_lowercase();
+            match start.strip_prefix(TICKET_PREFIX).and_then(|rest| rest.chars().next()) {
+                Some(TICKET_VERSION) => TicketError::Damaged,
+                Some('2'..='9') => TicketError::Newer,
+                _ => TicketError::NotATicket,
+            }
+        })
     }
+}
+
+/// The ticket that the base32 `body` starts with.
+fn decode_start(body: &str) -> Option<Ticket> {
+    // Padding with zero bits lets all of it be decoded at once, wherever the ticket ends.
+    let mut padded = body.as_bytes()[..body.len().min(MAX_BODY_LEN)].to_vec();
+    padded.resize(padded.len().next_multiple_of(8), b'A');
+    let bytes = BASE32_NOPAD.decode(&padded).ok()?;
+    (0..=bytes.len()).find_map(|len| {
+        let (encoded, sum) = bytes[..len].split_last_chunk::<CHECKSUM_LEN>()?;
+        let ticket: Ticket = codec::decode(encoded).ok()?;
+        let is_whole = checksum(encoded) == *sum && body.starts_with(&BASE32_NOPAD.encode(&bytes[..len]));
+        (is_whole && (1..=MAX_ADDRESSES).contains(&ticket.addresses.len())).then_some(ticket)
+    })
 }
 
 fn checksum(bytes: &[u8]) -> [u8; CHECKSUM_LEN] {
@@ -206,6 +231,32 @@ mod tests {
         let (head, tail) = VERSION_1_TICKET.split_at(VERSION_1_TICKET.len() / 2);
         let copied = format!("\u{feff} {}\r\n{tail}\n", head.to_uppercase());
         assert_eq!(copied.parse::<Ticket>(), VERSION_1_TICKET.parse());
+    }
+
+    #[test]
+    fn a_ticket_is_found_in_whatever_surrounds_it() {
+        let (head, tail) = VERSION_1_TICKET.split_at(61);
+        let other = authority().ticket(Role::Publish).to_string();
+        for form in [
+            "$ ratecast recv HEADTAIL --out src1",
+            "`HEADTAIL`.",
+            "```sh\nHEADTAIL\n``` thanks",
+            "“HEAD\u{200b}\u{ad}TAIL”",
+            "export RATECAST_TICKET='HEADTAIL' # for rc1",
+            "# RATECAST_TICKET=OTHER\r\nRATECAST_TICKET=HEADTAIL\r\n",
+            "# ratecast recv HEADTAIL",
+            "> HEAD\n> TAIL",
+            "HEAD\\\nTAIL",
+            "HEAD=\r\nTAIL",
+            "\x1b[200~\x1b[1mHEAD\x1b[0m\n\x1b[1mTAIL\x1b[201~",
+            r#"{"event":"ticket","ticket":"HEAD\nTAIL\n"}"#,
+            "HEADTAIL HEADTAIL",
+        ] {
+            let text = form.replace("HEAD", head).replace("TAIL", tail).replace("OTHER", &other);
+            assert_eq!(text.parse(), Ok(authority().ticket(Role::Plain)), "{form}");
+        }
+        assert_eq!(format!("{other}\n{VERSION_1_TICKET}").parse::<Ticket>(), Err(TicketError::Several));
+        assert_eq!(format!("# {other}\nTICKET={head}").parse::<Ticket>(), Err(TicketError::Damaged));
     }
 
     #[test]

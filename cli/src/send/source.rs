@@ -8,6 +8,7 @@ use std::{
 use anyhow::anyhow;
 use ratecast_peer_node::runtime::{Notice, Running};
 use ratecast_store::Source;
+use ratecast_transport::address::{self, Address};
 use ratecast_wire::{control::MAX_TRANSFERS, status::TransferStatus};
 
 use super::{SourceFlags, scan, view::View};
@@ -32,6 +33,9 @@ pub(crate) async fn source(args: SourceArgs) -> anyhow::Result<()> {
         )));
     }
     args.paths.iter().try_for_each(|path| scan::check_readable(path))?;
+    if let Some(listen) = &args.flags.network.listen {
+        check_own_address(listen).await?;
+    }
     let sources = tokio::select! {
         sources = scan_all(&args) => sources?,
         stop = signals.next() => return stop.of_daemon(),
@@ -43,6 +47,21 @@ pub(crate) async fn source(args: SourceArgs) -> anyhow::Result<()> {
     };
     node.stop().await;
     result
+}
+
+/// Fails before the scan if `listen` is not an address of this machine. Like a missing path it is bad input,
+/// which is what the systemd unit starts the source again for.
+async fn check_own_address(listen: &Address) -> anyhow::Result<()> {
+    let check = async {
+        let resolved = listen.clone().without_port().resolve().await?;
+        match resolved.first().filter(|address| !address.ip().is_unspecified()) {
+            Some(&address) => std::net::UdpSocket::bind(address::bindable(address)).map(drop),
+            None => Ok(()),
+        }
+    };
+    check.await.map_err(|error| {
+        bad_input(anyhow!("cannot listen on {listen}: {error}; choose another address with --listen"))
+    })
 }
 
 async fn scan_all(args: &SourceArgs) -> anyhow::Result<Vec<Source>> {

@@ -132,7 +132,7 @@ impl Server {
         let endpoint = endpoint.map_err(|error| StartError::Listen(config.listen, error))?;
         let bound = endpoint.local_address();
         authority.addresses = match config.advertise.is_empty() {
-            true => address::reachable_at(bound).into_iter().map(Address::Ip).collect(),
+            true => address::for_ticket(bound).into_iter().map(Address::Ip).collect(),
             false => config.advertise.into_iter().map(|address| address.or_port(bound.port())).collect(),
         };
         state_dir.iter().try_for_each(|dir| dir.keep_authority(&authority))?;

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use ratecast_integration_tests::processes::{Host, Network, fetched, part};
+use ratecast_integration_tests::processes::{Host, Network, fetched, part, wait_for};
 
 fn add_ipv6(host: &Host) {
     host.ip(&format!("address add fd77::{}/64 dev eth0 nodad", host.number));
@@ -54,7 +54,7 @@ fn every_interface_is_tried_though_all_hosts_share_a_container_address() {
         host.ip("address add 172.17.0.1/16 dev docker0");
         host.ip(&format!("address add 10.{}.0.1/24 dev inside", host.number));
         ["docker0", "inside"].iter().for_each(|interface| _ = host.ip(&format!("link set {interface} up")));
-        // IPv6 is listed last, so the two useless addresses are tried first.
+        // IPv6 is listed after IPv4, so a useless address is tried first.
         remove_ipv4(host);
         add_ipv6(host);
     }
@@ -107,4 +107,45 @@ fn the_name_of_a_coordinator_that_has_moved_is_resolved_again() {
     point_to("10.77.0.99");
     peer.nth_event("joined", 1);
     assert_eq!(coordinator.nth_event("joined", 1)["id"], coordinator.event("joined")["id"]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn link_local_addresses_alone_work() {
+    let hosts = Network::new(3);
+    for host in hosts.iter() {
+        // A second link, on which nobody answers, makes the scope matter.
+        host.ip("link add spare type veth peer end");
+        ["spare", "end"].iter().for_each(|interface| _ = host.ip(&format!("link set {interface} up")));
+        host.ip("address add fe80::99/64 dev spare nodad");
+        remove_ipv4(host);
+    }
+    for host in hosts.iter() {
+        let usable = || host.ip("-6 address show dev eth0 scope link -tentative").contains("fe80");
+        wait_for("a link-local address", || usable().then_some(()));
+    }
+    assert!(deliver(&hosts));
+}
+
+#[test]
+#[ignore = "needs root"]
+fn the_lan_address_comes_before_older_bridges_and_a_cut_list_is_a_warning() {
+    let hosts = Network::new(2);
+    remove_ipv4(&hosts[0]);
+    for number in 17..27 {
+        hosts[0].ip(&format!("link add br{number} type bridge"));
+        hosts[0].ip(&format!("link add in{number} up master br{number} type veth peer out{number}"));
+        hosts[0].ip(&format!("address add 172.{number}.0.1/16 dev br{number}"));
+        ["out", "br"].iter().for_each(|name| _ = hosts[0].ip(&format!("link set {name}{number} up")));
+    }
+    hosts[0].ip("link add uplink up type bridge");
+    hosts[0].ip("link set eth0 master uplink");
+    hosts[0].ip("address add 10.77.0.1/24 dev uplink");
+    hosts[0].ip("route add default via 10.77.0.254");
+    let all_are_up = || !hosts[0].ip("link show type bridge").contains("state DOWN");
+    wait_for("the bridges", || all_are_up().then_some(()));
+
+    let mut coordinator = hosts[0].coordinator("");
+    assert_eq!(coordinator.says("--advertise").event("ready")["addresses"][0], "10.77.0.1:7400");
+    hosts[1].peer("a", "");
 }

@@ -25,7 +25,7 @@ use super::{
     table::{Call, Reception, Table},
     tls,
 };
-use crate::{Identity, PublicKey, address::Address};
+use crate::{Identity, PublicKey, address::Address, interfaces};
 
 /// How long a connection may take from its first packet to its admission.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -48,9 +48,12 @@ pub struct EndpointOptions {
 /// No address led to the expected key.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum DialError {
-    /// Something answered with another key.
+    /// Every address answered with another key.
     #[error("{0} answered with another key")]
     WrongKey(SocketAddr),
+    /// One address answered with another key, and another did not answer.
+    #[error("{0} answered with another key, and another address did not answer")]
+    Stranger(SocketAddr),
     /// Nothing completed a handshake.
     #[error("no answer")]
     NoAnswer,
@@ -78,6 +81,7 @@ impl Endpoint {
     /// Binds `address`, or the first that it resolves to.
     pub async fn bind(address: &Address, identity: &Identity, options: EndpointOptions) -> io::Result<Self> {
         let address = *address.resolve().await?.first().ok_or(io::ErrorKind::AddrNotAvailable)?;
+        let address = interfaces::bindable(address);
         let (client, server) = tls::configs(identity)?;
         let server = ServerConfig::with_crypto(Arc::new(server));
         // With the same key after a restart, its old connections are reset at their next packet and not by timeout.
@@ -119,7 +123,7 @@ impl Endpoint {
         expected: impl Fn(&PublicKey) -> bool,
     ) -> Result<Channel, DialError> {
         let mut attempts = JoinSet::new();
-        for (turn, &address) in (0..).zip(addresses) {
+        for (turn, address) in (0..).zip(addresses.iter().copied().flat_map(interfaces::routes_to)) {
             let endpoint = self.0.clone();
             attempts.spawn(async move {
                 if turn > 0 {
@@ -134,12 +138,18 @@ impl Endpoint {
         }
 
         let mut failure = DialError::NoAnswer;
+        let mut silent = addresses.to_vec();
         while let Some(attempt) = attempts.join_next().await {
             let Ok(Some(stream)) = attempt else { continue };
             if let Some(key) = stream.inspect(tls::remote_key).filter(&expected) {
                 return Ok(Channel::new(stream, key));
             }
-            failure = DialError::WrongKey(stream.remote_address());
+            let stranger = stream.remote_address();
+            silent.retain(|other| {
+                (other.ip().to_canonical(), other.port()) != (stranger.ip(), stranger.port())
+            });
+            failure =
+                if silent.is_empty() { DialError::WrongKey(stranger) } else { DialError::Stranger(stranger) };
             stream.close(
                 super::channel::REFUSED,
                 b"the caller expected another key: its ticket is not for here",
