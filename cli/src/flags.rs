@@ -83,11 +83,12 @@ impl TicketFlags {
     }
 }
 
-/// A ticket is ASCII, so dropping all other bytes reads it from UTF-8 or UTF-16, with or without a byte-order mark.
+/// Dropping the zero bytes reads a ticket, which is ASCII, from UTF-16 and UTF-32 too.
 fn read_ticket_file(path: &Path) -> anyhow::Result<Ticket> {
     let mut bytes = Vec::new();
     File::open(path)?.take(MAX_TICKET_FILE_LEN).read_to_end(&mut bytes)?;
-    Ok(bytes.into_iter().filter(u8::is_ascii_graphic).map(char::from).collect::<String>().parse()?)
+    bytes.retain(|&byte| byte != 0 && byte.is_ascii());
+    Ok(String::from_utf8_lossy(&bytes).parse()?)
 }
 
 impl NameFlag {

@@ -1,6 +1,7 @@
 //! The `ratecast` command: arguments, progress and reports.
 
 mod allocator;
+mod arguments;
 mod bench;
 mod chart;
 mod contact;
@@ -64,8 +65,10 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let matches = flags::tidy_environment(Command::command()).get_matches();
-    let command = Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let command = match parse_arguments() {
+        Ok(command) => command,
+        Err(error) => return explain_usage(&error),
+    };
     allocator::configure();
     terminal::start_logging();
     let result = match command {
@@ -85,7 +88,34 @@ fn main() -> ExitCode {
         Command::Bench(args) => bench::run(args),
         Command::Generate(args) => generate::run(args),
     };
-    let Err(error) = result else { return ExitCode::SUCCESS };
-    terminal::note(format_args!("error: {error:#}"));
-    ExitCode::from(exit::status(&error))
+    if let Err(error) = &result {
+        terminal::error(arguments::hide_tickets(&format!("{error:#}")));
+    }
+    terminal::finish(signals::must_stop);
+    match (result, terminal::write_failure()) {
+        (Err(error), _) => ExitCode::from(exit::status(&error)),
+        (Ok(()), None) => ExitCode::SUCCESS,
+        (Ok(()), Some(cause)) => {
+            terminal::error(format_args!("cannot write to standard output: {cause}"));
+            terminal::finish(signals::must_stop);
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn parse_arguments() -> Result<Command, clap::Error> {
+    let arguments = arguments::mend(std::env::args_os());
+    Command::from_arg_matches(&flags::tidy_environment(Command::command()).try_get_matches_from(arguments)?)
+}
+
+/// Prints the help or the mistake that `error` stands for. A mistake quotes its argument, which may be a ticket.
+fn explain_usage(error: &clap::Error) -> ExitCode {
+    let message = error.to_string();
+    let safe = arguments::hide_tickets(&message);
+    if safe == message || !error.use_stderr() {
+        error.exit();
+    }
+    terminal::note(safe.trim_end());
+    terminal::finish(|| false);
+    ExitCode::from(2)
 }

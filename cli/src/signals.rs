@@ -1,11 +1,34 @@
 //! The async runtime, and stopping on Ctrl-C, SIGTERM or a closed terminal.
 
-use std::time::Duration;
+use std::{
+    sync::{Mutex, OnceLock, PoisonError},
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::{allocator, exit::Interrupted};
+
+/// Hears every signal from the first [`Signals`] on, since signals no longer end the process by themselves then.
+static WITNESS: Mutex<Option<Signals>> = Mutex::new(None);
+static DEADLINE: OnceLock<Instant> = OnceLock::new();
+
+/// Sets the time after which the process does not wait for its output to be read.
+pub(crate) fn set_deadline(deadline: Instant) {
+    let _ = DEADLINE.set(deadline);
+}
+
+/// Whether a signal has come or the deadline has passed. It is for use after [`block_on`] has returned.
+pub(crate) fn must_stop() -> bool {
+    let signalled = || {
+        let mut witness = WITNESS.lock().unwrap_or_else(PoisonError::into_inner);
+        let signals = witness.as_mut()?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().ok()?;
+        runtime.block_on(async { tokio::time::timeout(Duration::from_millis(1), signals.next()).await.ok() })
+    };
+    DEADLINE.get().is_some_and(|deadline| *deadline <= Instant::now()) || signalled().is_some()
+}
 
 /// Runs `future` to its end.
 pub(crate) fn block_on(future: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
@@ -33,6 +56,14 @@ pub(crate) enum Stop {
 
 impl Signals {
     pub(crate) fn new() -> anyhow::Result<Self> {
+        let mut witness = WITNESS.lock().unwrap_or_else(PoisonError::into_inner);
+        if witness.is_none() {
+            *witness = Some(Self::listen()?);
+        }
+        Self::listen()
+    }
+
+    fn listen() -> anyhow::Result<Self> {
         let listen = |kind| signal(kind).context("cannot listen for signals");
         Ok(Self {
             interrupt: listen(SignalKind::interrupt())?,

@@ -54,7 +54,10 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
                 operator.close().await;
                 return status.map(|status| print(&status, &args));
             }
-            print(&status?, &args);
+            let status = status?;
+            if !terminal::reader_is_behind() {
+                print(&status, &args);
+            }
             if terminal::reader_has_gone() {
                 return Ok(());
             }

@@ -31,7 +31,7 @@ use crate::{
     exit::{Interrupted, bad_input},
     flags::{self, Json, NameFlag, NetworkFlags, TicketFlags},
     human,
-    signals::Signals,
+    signals::{self, Signals},
 };
 
 /// How long a sender that is stopping waits for the coordinator's last word.
@@ -123,6 +123,7 @@ struct Sender {
 
 pub(crate) async fn send(args: SendArgs) -> anyhow::Result<()> {
     let deadline = args.timeout.map(|timeout| Instant::now() + timeout);
+    deadline.into_iter().for_each(signals::set_deadline);
     let mut signals = Signals::new()?;
     let ticket = args.flags.ticket.optional(None)?;
     scan::check_readable(&args.path)?;
@@ -133,6 +134,7 @@ pub(crate) async fn send(args: SendArgs) -> anyhow::Result<()> {
         return tokio::select! {
             result = dry_run::run(&args, ticket) => result,
             _ = signals.next() => Err(Interrupted.into()),
+            () = sleep_until(deadline) => Err(anyhow!("the time limit ran out")),
         };
     }
 

@@ -29,6 +29,7 @@ use ratecast_wire::{
 };
 use tokio::{sync::mpsc, task::JoinSet};
 
+pub use self::hook::HOOK_OUTPUT;
 use self::{
     link::{LinkTable, Opened},
     starvation::Starvation,
