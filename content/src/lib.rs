@@ -8,6 +8,7 @@
 mod catalog;
 mod chunks;
 mod compress;
+mod compression;
 mod error;
 pub mod log;
 mod outline;
@@ -16,6 +17,7 @@ pub mod scans;
 
 pub use catalog::{Catalog, Filling, Placed};
 pub use chunks::{Chunk, ChunkHash, ChunkSize, FileData, Span, cut};
+pub use compression::Compression;
 pub use error::ContentError;
 pub use outline::{Attributes, Outline, OutlineBuilder, OutlineReader};
 pub use pack::{Packed, Row, pack};

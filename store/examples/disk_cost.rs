@@ -4,14 +4,14 @@
 
 use std::{env, error::Error, path::PathBuf, time::Instant};
 
-use ratecast_store::{Options, OutputDir, Source, verify};
+use ratecast_store::{Options, OutputDir, PlainSource, verify};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let arguments: Vec<PathBuf> = env::args_os().skip(1).map(PathBuf::from).collect();
     let [path, output] = &arguments[..] else { return Err("usage: disk_cost PATH OUTPUT_FOLDER".into()) };
     let output = OutputDir::open(output)?;
 
-    let source = timed("scan", || Source::scan(path, &[], &|_, _| true))?;
+    let source = timed("scan", || PlainSource::scan(path, &[], &|_, _| true))?;
     let manifest = source.manifest();
     let (download, _) = timed("begin", || output.begin(manifest.clone(), Options::default()))?;
     let (mut reading, mut writing) = (0.0, 0.0);

@@ -26,6 +26,13 @@ pub enum StoreError {
     /// An exclude pattern is not a glob.
     #[error("the exclude pattern \"{}\" {reason}", printable(pattern))]
     BadExclude { pattern: String, reason: &'static str },
+    /// Data that can be read only once could not be kept.
+    #[error(
+        "cannot keep a temporary copy of {} in {}: {cause}; free some space there, or set XDG_CACHE_HOME to a folder that has it",
+        show(path),
+        show(folder)
+    )]
+    Spool { path: PathBuf, folder: PathBuf, cause: io::Error },
     /// The progress callback stopped a scan.
     #[error("reading {} was interrupted", show(path))]
     Aborted { path: PathBuf },

@@ -1,6 +1,7 @@
 //! Files, folders and partial downloads on disk.
 //!
-//! A [`Source`] turns a path into a manifest and serves its blocks. An [`OutputDir`] begins a [`Download`],
+//! A [`Source`] lists a path, cuts its files into chunks and reads them, and a [`PlainSource`] gives it a version 1
+//! manifest. An [`OutputDir`] begins a [`Download`],
 //! which stages blocks out of sight and publishes them by one rename. [`verify`] checks a published copy.
 //!
 //! Every call blocks, and every type can be shared between threads. `docs/formats.md` gives the layout.
@@ -25,5 +26,5 @@ pub use error::StoreError;
 #[doc(hidden)]
 pub use journal::fuzz_journal;
 pub use output::OutputDir;
-pub use source::Source;
+pub use source::{PlainSource, Source, SourceOptions};
 pub use verify::{Verdict, verify};

@@ -44,8 +44,12 @@ pub(crate) fn small_jobs<T: Send, E: Send>(
     run(count, count / SMALL_JOBS_A_THREAD, |number, _| job(number))
 }
 
-/// The first error stops every thread.
-fn run<T: Send, E: Send>(
+pub(crate) fn cores() -> usize {
+    *CORES
+}
+
+/// Runs `count` jobs on up to `threads` threads, each job with an empty buffer. The first error stops every thread.
+pub(crate) fn run<T: Send, E: Send>(
     count: usize,
     threads: usize,
     job: impl Fn(usize, &mut Vec<u8>) -> Result<Option<T>, E> + Sync,

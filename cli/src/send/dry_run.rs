@@ -16,7 +16,7 @@ const USUAL_UPLINK: Rate = Rate::from_bits_per_second(1_000_000_000);
 
 pub(super) async fn run(args: &SendArgs, ticket: Ticket) -> anyhow::Result<()> {
     let flags = &args.flags;
-    let size = scan::scan(&args.path, &flags.exclude).await?.manifest().geometry().size();
+    let size = scan::open(&args.path, &flags.content).await?.outline().listing().size();
     let mut operator = Operator::connect(ticket).await?;
     let status = operator.status().await;
     operator.close().await;

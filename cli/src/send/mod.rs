@@ -39,7 +39,7 @@ const FAREWELL: Duration = Duration::from_millis(1500);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct SendArgs {
-    /// The file or folder. It arrives under its last component
+    /// The file, folder, block device or pipe, or - for standard input. It arrives under its last component
     path: PathBuf,
 
     /// Start once this many peers have joined
@@ -67,9 +67,8 @@ struct SourceFlags {
     #[arg(long, env = "RATECAST_TO", value_name = "NAME", value_delimiter = ',', value_parser = parse_glob)]
     to: Vec<String>,
 
-    /// Leave out what matches this pattern, written as in a .gitignore. Can be repeated
-    #[arg(long, env = "RATECAST_EXCLUDE", value_name = "PATTERN")]
-    exclude: Vec<String>,
+    #[command(flatten)]
+    content: scan::ContentFlags,
 
     /// Cap the uplink, headers included, as in 100mbit or 12.5MB/s [default: no cap]
     #[arg(long, env = "RATECAST_UP", value_name = "RATE", value_parser = flags::parse_positive_rate)]
@@ -174,7 +173,7 @@ impl Sender {
         content: &mut Option<ratecast_wire::ContentId>,
     ) -> anyhow::Result<()> {
         let source = tokio::select! {
-            source = scan::scan(&args.path, &args.flags.exclude) => source?,
+            source = scan::scan(&args.path, &args.flags.content) => source?,
             result = self.follow(args.flags.patience) => return result,
         };
         *content = Some(source.manifest().id());

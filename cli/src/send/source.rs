@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::anyhow;
 use ratecast_peer_node::runtime::{Notice, Running};
-use ratecast_store::Source;
+use ratecast_store::PlainSource;
 use ratecast_transport::address::{self, Address};
 use ratecast_wire::{control::MAX_TRANSFERS, status::TransferStatus};
 
@@ -64,10 +64,10 @@ async fn check_own_address(listen: &Address) -> anyhow::Result<()> {
     })
 }
 
-async fn scan_all(args: &SourceArgs) -> anyhow::Result<Vec<Source>> {
+async fn scan_all(args: &SourceArgs) -> anyhow::Result<Vec<PlainSource>> {
     let (mut sources, mut names) = (Vec::new(), BTreeSet::new());
     for path in &args.paths {
-        let source = scan::scan(path, &args.flags.exclude).await?;
+        let source = scan::scan(path, &args.flags.content).await?;
         if !names.insert(source.manifest().name().to_vec()) {
             return Err(bad_input(anyhow!("{path:?} would arrive under the same name as an earlier path")));
         }
@@ -77,7 +77,7 @@ async fn scan_all(args: &SourceArgs) -> anyhow::Result<Vec<Source>> {
 }
 
 /// Publishes `sources`, and serves until none of them is left.
-async fn serve(node: &mut Running, sources: Vec<Source>, flags: &SourceFlags) -> anyhow::Result<()> {
+async fn serve(node: &mut Running, sources: Vec<PlainSource>, flags: &SourceFlags) -> anyhow::Result<()> {
     let mut contact = Contact::new(true);
     let mut views = BTreeMap::new();
     for source in sources {

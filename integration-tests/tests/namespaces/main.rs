@@ -8,4 +8,5 @@ mod disks;
 mod kernel;
 mod links;
 mod reach;
+mod sources;
 mod volume;

@@ -10,6 +10,7 @@ mod malformed;
 mod operating;
 mod output;
 mod recovery;
+mod streams;
 mod targets;
 mod tickets;
 mod usage;

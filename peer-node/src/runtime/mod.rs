@@ -14,7 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_store::{OutputDir, Source};
+use ratecast_store::{OutputDir, PlainSource};
 use ratecast_transport::{
     Identity, JoinError, Ticket,
     address::Address,
@@ -194,7 +194,7 @@ impl Running {
     }
 
     /// Asks the coordinator to distribute `source`.
-    pub fn publish(&mut self, source: Source, terms: Terms) {
+    pub fn publish(&mut self, source: PlainSource, terms: Terms) {
         self.node.publish(source.manifest().clone(), Arc::new(Scanned(source)), terms);
     }
 

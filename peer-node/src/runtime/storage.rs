@@ -4,12 +4,12 @@ use std::{path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
 use ratecast_source_node::Blocks;
-use ratecast_store::{Options, OutputDir, Resumed, SavedRun, Source, StoreError};
+use ratecast_store::{Options, OutputDir, PlainSource, Resumed, SavedRun, StoreError};
 use ratecast_wire::Manifest;
 
 use crate::{Disk, Download};
 
-pub(super) struct Scanned(pub(super) Source);
+pub(super) struct Scanned(pub(super) PlainSource);
 
 pub(super) struct Folder {
     dir: OutputDir,

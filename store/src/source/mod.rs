@@ -1,65 +1,76 @@
-//! The sending side: describes a path with a manifest, and serves its blocks.
+//! The sending side: lists a path, cuts its files into chunks, and reads them.
 
+mod cache;
+mod cutter;
+mod identity;
+mod losses;
+mod origin;
+mod plain;
+mod spool;
 mod walk;
+mod xattrs;
 
 use std::{
-    fs::{self, File},
-    os::unix::ffi::OsStrExt,
+    fs::File,
+    io,
+    ops::Range,
     path::{Path, PathBuf},
-    sync::{
-        Arc, Mutex, PoisonError,
-        atomic::{AtomicU32, Ordering},
-    },
+    sync::{Arc, Mutex, PoisonError},
 };
 
-use ratecast_proto::{Geometry, Manifest, ManifestError, manifest::Listing};
+use ratecast_content::{FileData, Outline, Span};
 
-use crate::{
-    StoreError,
-    error::Context,
-    excludes::Excludes,
-    parallel, sys,
-    tree::{self, Access, Tree},
-};
+pub use self::plain::PlainSource;
+use self::{cache::Cache, cutter::Cutter, origin::Origin};
+use crate::StoreError;
 
-/// A scanned file or folder. It holds no file open between calls.
-#[derive(Debug)]
-pub struct Source {
-    location: Location,
-    manifest: Arc<Manifest>,
-    skipped: Vec<String>,
+/// Gets the bytes that have been read and their total, which is 0 until it is known. It returns false to abort.
+type Progress<'a> = &'a (dyn Fn(u64, u64) -> bool + Sync);
+
+/// How a path is turned into a [`Source`].
+#[derive(Debug, Clone, Default)]
+pub struct SourceOptions {
+    /// What to leave out, written like the lines of a `.gitignore`.
+    pub excludes: Vec<String>,
+    /// Whether a symlink in a folder stands for what it points to.
+    pub follow_links: bool,
+    /// Whether owners and extended attributes are listed.
+    pub archive: bool,
+    /// Whether to read every file, whatever an earlier scan says.
+    pub checksum: bool,
+    /// The name that it arrives under, if not its own.
+    pub name: Option<Vec<u8>>,
+    /// A folder for scans and temporary files. It is created if it is missing, and done without if it is unusable.
+    pub cache_dir: Option<PathBuf>,
 }
 
-#[derive(Debug)]
-struct Location {
-    /// The path as the user gave it, for messages.
-    given: PathBuf,
-    /// The same without symlinks, so that repointing one does not disturb a transfer.
-    real: PathBuf,
+/// A listed file or folder. It holds none of its files open between calls.
+pub struct Source {
+    origin: Arc<Origin>,
+    cache: Cache,
+    cutter: Mutex<Cutter>,
+    skipped: Vec<String>,
+    warnings: Vec<String>,
 }
 
 impl Source {
-    /// Lists and hashes `path` on all cores, leaving out `.ratecast` folders and what `excludes` match.
+    /// The path that stands for standard input.
+    pub const STDIN: &str = "-";
+
+    /// Lists `path`, leaving out `.ratecast` folders, the cache and what is excluded.
     ///
-    /// A symlink given as `path` is followed, and arrives under the link's name. `excludes` are written like
-    /// the lines of a `.gitignore`. `progress` gets the bytes hashed and the total, which is 0 until the
-    /// listing is complete, and returns false to abort.
-    pub fn scan(
-        path: &Path,
-        excludes: &[String],
-        progress: &(dyn Fn(u64, u64) -> bool + Sync),
-    ) -> Result<Self, StoreError> {
-        let excludes = Excludes::parse(excludes)?;
-        let location = Location { given: path.into(), real: fs::canonicalize(path).cannot("read", path)? };
-        let (_, name) = sys::split(path)?;
-        let (listing, skipped) = walk::list(&location, &name, &excludes, &|| progress(0, 0))?;
-        let manifest = Arc::new(hash(&location, listing, progress)?);
-        Ok(Self { location, manifest, skipped })
+    /// A symlink given as `path` is followed, and arrives under the link's name. No data is read, except what can be
+    /// read only once or has no true size: a pipe, and files like those in `/proc`, are copied to a temporary file.
+    pub fn open(path: &Path, options: &SourceOptions, progress: Progress<'_>) -> Result<Self, StoreError> {
+        let cache = Cache::open(options.cache_dir.as_deref());
+        let walk::Walked { origin, skipped, warnings } = walk::walk(path, options, &cache, progress)?;
+        let cutter = Mutex::new(Cutter::new(options.checksum));
+        Ok(Self { origin: Arc::new(origin), cache, cutter, skipped, warnings })
     }
 
-    /// What was found. The same tree always gives the same manifest.
-    pub fn manifest(&self) -> &Arc<Manifest> {
-        &self.manifest
+    /// What was found. The same tree always gives the same outline.
+    pub fn outline(&self) -> &Arc<Outline> {
+        self.origin.outline()
     }
 
     /// The sockets, devices and FIFOs that were left out, as printable lines.
@@ -67,81 +78,47 @@ impl Source {
         &self.skipped
     }
 
-    /// Reads `block` into the empty `data`, and checks its hash. The result has room to be padded to a whole symbol.
-    pub fn read_block(&self, block: u32, mut data: Vec<u8>) -> Result<Vec<u8>, StoreError> {
-        let listing = self.manifest.listing();
-        let tree = self.location.open(listing)?;
-        if tree.read_block(&self.manifest, block, &mut data)? {
-            return Ok(data);
-        }
-        let changed = listing.pieces(self.manifest.geometry().block_range(block)).find(|piece| {
-            let unchanged = |file: &File| is_unchanged(file, listing, piece.entry);
-            piece.len == self.manifest.geometry().block_len(block)
-                || !tree.with_entry(listing, piece.entry, Access::Read, unchanged).unwrap_or(false)
-        });
-        Err(StoreError::SourceChanged { path: tree.path_of(listing, changed.map_or(0, |piece| piece.entry)) })
+    /// What a copy will lack that the user may expect of it, as printable lines.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    /// The next spans in the order of a catalog, at most a log record's worth, or none once all have been given.
+    ///
+    /// The first call reads little, so that data can start to flow at once.
+    pub fn next_spans(&self) -> Result<Vec<Span>, StoreError> {
+        self.cutter.lock().unwrap_or_else(PoisonError::into_inner).next_spans(&self.origin, &self.cache)
+    }
+
+    /// Appends a range of the stream to `buffer`, unchecked. A file that is missing or short has changed.
+    pub fn read(&self, stream: Range<u64>, buffer: &mut Vec<u8>) -> Result<(), StoreError> {
+        let reader = self.origin.reader()?;
+        buffer.reserve_exact(stream.end.saturating_sub(stream.start) as usize);
+        self.outline().listing().pieces(stream).try_for_each(|piece| {
+            reader.with_file(piece.entry, |file| file.read(piece.offset, piece.len, buffer))
+        })
+    }
+
+    /// The error for data at `stream_offset` that no longer has its hash. The saved scan is dropped, as it may be why.
+    pub fn changed(&self, stream_offset: u64) -> StoreError {
+        self.cache.distrust(&self.origin);
+        let piece = self.outline().listing().pieces(stream_offset..stream_offset.saturating_add(1)).next();
+        self.origin.changed(piece.map_or(0, |piece| piece.entry))
+    }
+
+    /// Reads and hashes everything on all cores, for peers that know only version 1 manifests.
+    pub fn plain(&self, progress: Progress<'_>) -> Result<PlainSource, StoreError> {
+        PlainSource::hash(self.origin.clone(), progress)
+    }
+
+    /// A new temporary file on disk, which has no name and goes when it is closed.
+    pub fn spool(&self) -> io::Result<File> {
+        self.cache.temporary_file()
     }
 }
 
-impl Location {
-    fn open(&self, listing: &Listing) -> Result<Tree, StoreError> {
-        let real = self.real.as_os_str().as_bytes();
-        Tree::open(rustix::fs::CWD, real, listing, Access::Read, &self.given).map_err(absence_is_change)
-    }
-
-    fn refused(&self, cause: ManifestError) -> StoreError {
-        StoreError::Manifest { path: self.given.clone(), cause }
-    }
-
-    fn aborted(&self) -> StoreError {
-        StoreError::Aborted { path: self.given.clone() }
-    }
-}
-
-fn hash(
-    location: &Location,
-    listing: Listing,
-    progress: &(dyn Fn(u64, u64) -> bool + Sync),
-) -> Result<Manifest, StoreError> {
-    let geometry =
-        Geometry::for_size(listing.size()).ok_or_else(|| location.refused(ManifestError::TooLarge))?;
-    let tree = location.open(&listing)?;
-    let fingerprints: Vec<_> = (0..listing.count()).map(|_| AtomicU32::new(0)).collect();
-    let hashed = Mutex::new(0);
-    let hashes = parallel::all_blocks(geometry, |block, buffer| {
-        buffer.reserve_exact(geometry.block_len(block));
-        for piece in listing.pieces(geometry.block_range(block)) {
-            let start = buffer.len();
-            // Checking after the read keeps two versions of one file from sharing a manifest.
-            let unchanged = tree.with_entry(&listing, piece.entry, Access::Read, |file| {
-                sys::read_onto(file, piece.offset, piece.len, buffer)?;
-                is_unchanged(file, &listing, piece.entry)
-            });
-            if !unchanged.map_err(absence_is_change)? {
-                return Err(StoreError::SourceChanged { path: tree.path_of(&listing, piece.entry) });
-            }
-            let fingerprint = tree::fingerprint(geometry, block, &buffer[start..]);
-            fingerprints[piece.entry as usize].fetch_xor(fingerprint, Ordering::Relaxed);
-        }
-        let hash = Manifest::hash_block(buffer);
-        // The lock is held through the call, so that the figures never go back.
-        let mut hashed = hashed.lock().unwrap_or_else(PoisonError::into_inner);
-        *hashed += buffer.len() as u64;
-        if progress(*hashed, geometry.size()) { Ok(Some(hash)) } else { Err(location.aborted()) }
-    })?;
-    let fingerprints = fingerprints.into_iter().map(AtomicU32::into_inner);
-    Manifest::new(listing, geometry, fingerprints, &hashes).map_err(|cause| location.refused(cause))
-}
-
-fn is_unchanged(file: &File, listing: &Listing, entry: u32) -> std::io::Result<bool> {
-    let (stat, entry) = (rustix::fs::fstat(file)?, listing.entry(entry));
-    Ok(stat.st_size as u64 == entry.size() && sys::mtime(&stat) == entry.mtime)
-}
-
-/// Whatever was listed and cannot be found any more has changed.
-fn absence_is_change(error: StoreError) -> StoreError {
-    match (error.is_absence(), error) {
-        (true, StoreError::Io { path, .. }) => StoreError::SourceChanged { path },
-        (_, error) => error,
+impl std::fmt::Debug for Source {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Source").field(&self.origin).finish()
     }
 }

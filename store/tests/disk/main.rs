@@ -1,6 +1,7 @@
 //! The disk layer against real files and folders.
 
 mod copies;
+mod cutting;
 mod golden;
 mod processes;
 mod resume;

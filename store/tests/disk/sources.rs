@@ -2,18 +2,18 @@
 
 use std::{fs, os::unix::net::UnixListener, path::Path, sync::Mutex};
 
-use ratecast_store::{Source, StoreError};
+use ratecast_store::{PlainSource, Source, SourceOptions, StoreError};
 use rustix::fs::{CWD, FileType, Mode};
 
 use crate::support::*;
 
-fn paths(source: &Source) -> Vec<String> {
+fn paths(source: &PlainSource) -> Vec<String> {
     let listing = source.manifest().listing();
     (1..listing.count()).map(|entry| String::from_utf8_lossy(&listing.path(entry)).into()).collect()
 }
 
 fn refusal(path: &Path) -> String {
-    Source::scan(path, &[], &|_, _| true).expect_err("the scan fails").to_string()
+    PlainSource::scan(path, &[], &|_, _| true).expect_err("the scan fails").to_string()
 }
 
 fn make_fifo(path: &Path) {
@@ -27,7 +27,7 @@ fn every_spelling_of_a_path_gives_the_same_manifest() {
     for spelling in ["tree", "tree/", "tree/.", "tree/locked/.."] {
         assert_eq!(scan(&scratch.path(spelling)).manifest(), source.manifest(), "{spelling}");
     }
-    let here = Source::scan(Path::new("."), &["*".into()], &|_, _| true).unwrap();
+    let here = PlainSource::scan(Path::new("."), &["*".into()], &|_, _| true).unwrap();
     assert_eq!(
         here.manifest().name(),
         std::env::current_dir().unwrap().file_name().unwrap().as_encoded_bytes()
@@ -55,8 +55,9 @@ fn excluded_paths_state_folders_and_special_files_are_left_out() {
     make_fifo(&scratch.path("tree/pi\npe"));
     let _socket = UnixListener::bind(scratch.path("tree/socket")).unwrap();
     let excludes = ["*.o", "!keep.o", "build/"].map(String::from);
-    let source = Source::scan(&scratch.path("tree"), &excludes, &|_, _| true).unwrap();
-    assert_eq!(paths(&source), ["keep.o", "src", "src/build"]);
+    let options = SourceOptions { excludes: excludes.into(), ..SourceOptions::default() };
+    let source = Source::open(&scratch.path("tree"), &options, &|_, _| true).unwrap();
+    assert_eq!(paths(&source.plain(&|_, _| true).unwrap()), ["keep.o", "src", "src/build"]);
     let tree = scratch.path("tree").display().to_string();
     assert_eq!(source.skipped(), [format!("{tree}/pi\\npe (FIFO)"), format!("{tree}/socket (socket)")]);
 }
@@ -64,9 +65,8 @@ fn excluded_paths_state_folders_and_special_files_are_left_out() {
 #[test]
 fn what_cannot_be_sent_is_refused_with_its_path() {
     let scratch = Scratch::new();
-    make_fifo(&scratch.path("pipe"));
     assert!(refusal(&scratch.path("no\x1bsuch")).contains("no\\x1bsuch: No such file"));
-    assert!(refusal(&scratch.path("pipe")).contains("pipe: it is a socket, device or pipe"));
+    assert!(refusal(Path::new("/dev/zero")).contains("zero: it is a socket or a character device"));
     assert!(refusal(&scratch.path("out/.ratecast")).contains("state folder"));
     assert!(refusal(Path::new("/")).contains("has no name"));
     fs::create_dir_all(scratch.path("d/".repeat(258))).unwrap();
@@ -96,9 +96,9 @@ fn progress_rises_to_the_total_and_can_abort() {
         seen.lock().unwrap().push((hashed as usize, total as usize));
         true
     };
-    Source::scan(&path, &[], &record).unwrap();
+    PlainSource::scan(&path, &[], &record).unwrap();
     assert_eq!(seen.into_inner().unwrap(), [1, 2, 3].map(|blocks| (blocks * BLOCK, 3 * BLOCK)));
-    assert!(matches!(Source::scan(&path, &[], &|_, _| false), Err(StoreError::Aborted { .. })));
+    assert!(matches!(PlainSource::scan(&path, &[], &|_, _| false), Err(StoreError::Aborted { .. })));
 }
 
 #[test]
@@ -127,15 +127,4 @@ fn a_changed_source_is_reported_with_the_path() {
         assert!(matches!(&error, StoreError::SourceChanged { path } if *path == changed), "{error}");
         assert!(error.to_string().starts_with("source changed"));
     }
-}
-
-#[test]
-fn a_file_that_grows_during_the_scan_fails_it() {
-    let scratch = Scratch::new();
-    let path = scratch.path("log");
-    let file = fs::File::create(&path).unwrap();
-    // More blocks than a scan has threads, so that one is read after the first report.
-    file.set_len(100 << 20).unwrap();
-    let result = Source::scan(&path, &[], &|_, total| file.set_len(total + 1).is_ok());
-    assert!(matches!(result, Err(StoreError::SourceChanged { .. })));
 }

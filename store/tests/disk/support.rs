@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use ratecast_store::{Download, Options, OutputDir, Resumed, Source};
+use ratecast_store::{Download, Options, OutputDir, PlainSource, Resumed};
 use tempfile::TempDir;
 
 /// The block length of every transfer under 4 MiB.
@@ -58,7 +58,7 @@ impl Scratch {
     }
 
     /// A folder `tree` of four blocks, with every kind of entry and with read-only parts.
-    pub(crate) fn tree(&self) -> Source {
+    pub(crate) fn tree(&self) -> PlainSource {
         self.write("tree/a", noise(1, 700));
         self.write("tree/b", noise(2, 900));
         self.write("tree/big", noise(3, 3 * BLOCK));
@@ -71,11 +71,11 @@ impl Scratch {
         scan(&self.path("tree"))
     }
 
-    pub(crate) fn begin(&self, source: &Source, options: Options) -> (Download, Resumed) {
+    pub(crate) fn begin(&self, source: &PlainSource, options: Options) -> (Download, Resumed) {
         self.output.begin(source.manifest().clone(), options).expect("the download begins")
     }
 
-    pub(crate) fn receive(&self, source: &Source, options: Options) -> (PathBuf, Resumed) {
+    pub(crate) fn receive(&self, source: &PlainSource, options: Options) -> (PathBuf, Resumed) {
         let (download, resumed) = self.begin(source, options);
         fill(source, &download, &resumed);
         (download.publish().expect("the download is published"), resumed)
@@ -110,11 +110,11 @@ pub(crate) fn noise(seed: u64, len: usize) -> Vec<u8> {
     data
 }
 
-pub(crate) fn scan(path: &Path) -> Source {
-    Source::scan(path, &[], &|_, _| true).expect("the source is readable")
+pub(crate) fn scan(path: &Path) -> PlainSource {
+    PlainSource::scan(path, &[], &|_, _| true).expect("the source is readable")
 }
 
-pub(crate) fn write_blocks(source: &Source, download: &Download, blocks: impl IntoIterator<Item = u32>) {
+pub(crate) fn write_blocks(source: &PlainSource, download: &Download, blocks: impl IntoIterator<Item = u32>) {
     for block in blocks {
         let data = source.read_block(block, Vec::new()).expect("the source is unchanged");
         download.write_block(block, &data).expect("the block is written");
@@ -122,7 +122,7 @@ pub(crate) fn write_blocks(source: &Source, download: &Download, blocks: impl In
 }
 
 /// Writes the missing blocks, last first.
-pub(crate) fn fill(source: &Source, download: &Download, resumed: &Resumed) {
+pub(crate) fn fill(source: &PlainSource, download: &Download, resumed: &Resumed) {
     let blocks = (0..source.manifest().geometry().blocks()).rev();
     write_blocks(source, download, blocks.filter(|block| !resumed.blocks.contains(block)));
 }
