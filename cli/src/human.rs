@@ -53,6 +53,23 @@ pub(crate) fn reason(text: &str) -> String {
     text.split('\\').map(printable).collect::<Vec<_>>().join("\\")
 }
 
+/// What a transfer that has not started is waiting for, as in "1 peer to join; here so far: a, b".
+pub(crate) fn awaited(transfer: &TransferStatus) -> String {
+    const MOST_NAMED: usize = 8;
+    let list = |names: &[String]| match names.split_at_checked(MOST_NAMED) {
+        Some((first, rest @ [_, ..])) => format!("{} and {} more", reason(&first.join(", ")), rest.len()),
+        _ => reason(&names.join(", ")),
+    };
+    let mut text = format!("{} to join", count(transfer.waiting_for as usize, "peer"));
+    if !transfer.joined.is_empty() {
+        text += &format!("; here so far: {}", list(&transfer.joined));
+    }
+    if !transfer.unmatched.is_empty() {
+        text += &format!("; no peer that is on matches {}", list(&transfer.unmatched));
+    }
+    text
+}
+
 /// Rows as aligned lines. The first `left` columns are aligned left, and the others right.
 pub(crate) fn table(rows: &[Vec<String>], left: usize) -> String {
     let width = |column: usize| {

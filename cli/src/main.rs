@@ -12,6 +12,7 @@ mod export;
 mod flags;
 mod generate;
 mod human;
+mod labels;
 mod operate;
 mod plan;
 mod receive;

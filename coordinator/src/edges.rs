@@ -16,9 +16,9 @@ const RESCUE_EDGES: usize = 24;
 /// Planned bit/s, by sender and receiver.
 pub(crate) type Edges = BTreeMap<(NodeId, NodeId), f64>;
 
-/// The nodes of one epoch.
+/// What one epoch is planned from.
 #[derive(Debug, Clone)]
-pub(crate) struct Cast {
+pub(crate) struct PlanInput {
     /// A peer's id here is its [`NodeId`].
     pub(crate) snapshot: Snapshot,
     pub(crate) source: Option<NodeId>,
@@ -29,7 +29,7 @@ pub(crate) struct Cast {
     pub(crate) running: BTreeSet<(NodeId, NodeId)>,
 }
 
-impl Cast {
+impl PlanInput {
     pub(crate) fn node(&self, index: usize) -> NodeId {
         NodeId(self.snapshot.peers[index].id)
     }
@@ -181,11 +181,11 @@ mod tests {
 
     const SOURCE: NodeId = NodeId(99);
 
-    fn cast(finished: usize) -> Cast {
+    fn input(finished: usize) -> PlanInput {
         let mut snapshot =
             Snapshot::at_start(64e6, 1e9, [Peer { uplink: 8e6, downlink: 64e6, weight: 1.0 }; 12]);
         snapshot.peers.iter_mut().take(finished).for_each(|live| live.remaining = 0.0);
-        Cast {
+        PlanInput {
             snapshot,
             source: Some(SOURCE),
             dead_edges: BTreeSet::new(),
@@ -194,9 +194,9 @@ mod tests {
         }
     }
 
-    fn plan(cast: &Cast) -> (Allocation, Edges) {
-        let allocation = Replanner::new(Policy::Auto).allocate(&cast.snapshot).unwrap();
-        let edges = cast.edges(&allocation, true);
+    fn plan(input: &PlanInput) -> (Allocation, Edges) {
+        let allocation = Replanner::new(Policy::Auto).allocate(&input.snapshot).unwrap();
+        let edges = input.edges(&allocation, true);
         (allocation, edges)
     }
 
@@ -207,7 +207,7 @@ mod tests {
     #[test]
     fn every_peer_gets_its_rate_and_no_minter_is_overdrawn() {
         for finished in 0..12 {
-            let (allocation, edges) = plan(&cast(finished));
+            let (allocation, edges) = plan(&input(finished));
             for (peer, rate) in (0..).map(NodeId).zip(allocation.download_rates()) {
                 assert!((sum(&edges, |_, to| to == peer) - rate).abs() < 10.0, "{finished} finished");
                 assert!(sum(&edges, |from, _| from == peer) < 8e6 + 10.0, "{finished} finished");
@@ -218,15 +218,15 @@ mod tests {
 
     #[test]
     fn a_late_joiner_is_served_mostly_by_peers() {
-        assert!(sum(&plan(&cast(11)).1, |from, _| from == SOURCE) < 0.1 * 64e6);
+        assert!(sum(&plan(&input(11)).1, |from, _| from == SOURCE) < 0.1 * 64e6);
     }
 
     /// 60 thin peers, of which the first `finished` have, and the next few are served.
-    fn crowd(finished: usize) -> Cast {
+    fn crowd(finished: usize) -> PlanInput {
         let mut snapshot =
             Snapshot::at_start(16e6, 1e8, [Peer { uplink: 2e6, downlink: 16e6, weight: 1.0 }; 60]);
         snapshot.peers.iter_mut().take(finished).for_each(|live| live.remaining = 0.0);
-        Cast { snapshot, ..cast(0) }
+        PlanInput { snapshot, ..input(0) }
     }
 
     #[test]
@@ -245,7 +245,7 @@ mod tests {
     fn finished_peers_keep_their_receivers_when_another_finishes() {
         let before: BTreeSet<_> = plan(&crowd(40)).1.into_keys().collect();
         let kept = |running| {
-            let after = plan(&Cast { running, ..crowd(41) }).1;
+            let after = plan(&PlanInput { running, ..crowd(41) }).1;
             after.keys().filter(|&edge| edge.0 < NodeId(40) && before.contains(edge)).count()
         };
         let (remembering, afresh) = (kept(before.clone()), kept(BTreeSet::new()));
@@ -260,23 +260,23 @@ mod tests {
 
     #[test]
     fn batches_are_longer_where_processors_are_the_limit_and_never_tiny_on_slow_edges() {
-        let quantum = |cast: &Cast| {
-            let (allocation, edges) = plan(cast);
-            crate::quantum::quantum(cast, &allocation, &edges).as_secs_f64()
+        let quantum = |input: &PlanInput| {
+            let (allocation, edges) = plan(input);
+            crate::quantum::quantum(input, &allocation, &edges).as_secs_f64()
         };
         let snapshot = Snapshot::at_start(1e9, 2e9, [Peer { uplink: 1e9, downlink: 1e9, weight: 1.0 }; 8]);
-        let fast = |links_limit| quantum(&Cast { snapshot: snapshot.clone(), links_limit, ..cast(0) });
+        let fast = |links_limit| quantum(&PlanInput { snapshot: snapshot.clone(), links_limit, ..input(0) });
         assert!(fast(true) == 0.01 && fast(false) > 0.013, "{}", fast(false));
         assert!(quantum(&crowd(59)) > 0.05);
     }
 
     #[test]
     fn the_rate_of_a_dead_edge_goes_to_live_ones() {
-        let mut cast = cast(0);
-        let before = sum(&plan(&cast).1, |_, to| to == NodeId(0));
-        cast.dead_edges.extend([(NodeId(0), SOURCE), (NodeId(0), NodeId(5))]);
-        let (_, edges) = plan(&cast);
-        assert!(edges.keys().all(|&(from, to)| cast.can_link(from, to)));
+        let mut input = input(0);
+        let before = sum(&plan(&input).1, |_, to| to == NodeId(0));
+        input.dead_edges.extend([(NodeId(0), SOURCE), (NodeId(0), NodeId(5))]);
+        let (_, edges) = plan(&input);
+        assert!(edges.keys().all(|&(from, to)| input.can_link(from, to)));
         assert!((sum(&edges, |_, to| to == NodeId(0)) - before).abs() < 10.0);
     }
 }

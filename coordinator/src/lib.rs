@@ -3,6 +3,7 @@
 //!
 //! [`Coordinator`] makes every decision and does no I/O. [`runtime`] runs one on a real socket.
 
+mod blame;
 mod edges;
 mod machine;
 mod member;
@@ -10,6 +11,8 @@ mod output;
 mod quantum;
 pub mod runtime;
 mod saved;
+#[cfg(test)]
+mod testing;
 mod transfer;
 mod work;
 

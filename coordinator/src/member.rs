@@ -13,6 +13,8 @@ use ratecast_wire::{
     units::Rate,
 };
 
+use crate::blame::Blame;
+
 /// A declared cap is believed unless the link has been full at less than this share of it.
 const DOUBT: f64 = 0.8;
 /// The first guess at a source's uplink, in bit/s. Nodes are not held to a guess, so it only sets proportions.
@@ -38,9 +40,11 @@ pub(crate) struct Member {
     pub(crate) address: SocketAddr,
     pub(crate) up: Measure,
     pub(crate) down: Measure,
-    /// The most that it has sent and received, in bit/s.
-    peaks: (u64, u64),
-    pub(crate) corrupt: bool,
+    /// The most that it has sent, in bit/s.
+    peak_up: u64,
+    /// The most that it has received, in bit/s.
+    peak_down: u64,
+    pub(crate) blame: Blame,
     /// The nodes whose addresses it has been sent.
     pub(crate) contacts: BTreeSet<NodeId>,
     /// The one transfer of a peer that stays for only one.
@@ -54,6 +58,32 @@ impl Swarm {
 
     pub(crate) fn dead_edges(&self) -> &BTreeSet<(NodeId, NodeId)> {
         &self.dead_edges
+    }
+
+    pub(crate) fn is_dead_edge(&self, a: NodeId, b: NodeId) -> bool {
+        self.dead_edges.contains(&(a.min(b), a.max(b)))
+    }
+
+    /// Forgets the dead edges of nodes that are in no transfer, so that the next plan tries them again.
+    ///
+    /// A node keeps dialling across a dead edge, and reports its revival, only for as long as it is in a transfer.
+    pub(crate) fn revive_idle_edges(&mut self, is_busy: impl Fn(NodeId) -> bool) {
+        self.dead_edges.retain(|&(a, b)| is_busy(a) && is_busy(b));
+    }
+
+    /// The addresses of those of `others` that `node` has not been sent yet. They count as sent from now on.
+    pub(crate) fn introduce(
+        &mut self,
+        node: NodeId,
+        others: impl Iterator<Item = NodeId>,
+    ) -> Vec<(NodeId, Vec<SocketAddr>)> {
+        let Some(caller) = self.members.get(&node) else { return Vec::new() };
+        let contacts: BTreeMap<_, _> = others
+            .filter(|other| !caller.contacts.contains(other))
+            .filter_map(|other| Some((other, self.members.get(&other)?.addresses_for(caller))))
+            .collect();
+        self.members.entry(node).and_modify(|caller| caller.contacts.extend(contacts.keys()));
+        contacts.into_iter().collect()
     }
 
     /// Records whether two members can open a link, and returns whether that is news.
@@ -79,8 +109,9 @@ impl Member {
             address,
             up: Measure::default(),
             down: Measure::default(),
-            peaks: (0, 0),
-            corrupt: false,
+            peak_up: 0,
+            peak_down: 0,
+            blame: Blame::default(),
             contacts: BTreeSet::new(),
             bound_to: None,
         }
@@ -115,17 +146,18 @@ impl Member {
 
     pub(crate) fn record(&mut self, up: Measure, down: Measure) {
         (self.up, self.down) = (up, down);
-        self.peaks = (self.peaks.0.max(up.rate), self.peaks.1.max(down.rate));
+        self.peak_up = self.peak_up.max(up.rate);
+        self.peak_down = self.peak_down.max(down.rate);
     }
 
     /// Its uplink in bit/s, if that is declared or measured.
     pub(crate) fn known_uplink(&self) -> Option<f64> {
-        if self.corrupt { Some(0.0) } else { believed(self.profile.caps.up, self.up) }
+        if self.blame.is_active() { Some(0.0) } else { believed(self.profile.caps.up, self.up) }
     }
 
     /// The uplink to plan with. One that has never been full is taken to be as good as `like`, the source's.
     pub(crate) fn uplink(&self, like: Option<f64>) -> f64 {
-        self.known_uplink().unwrap_or(guess(like.unwrap_or(FIRST_GUESS), self.peaks.0))
+        self.known_uplink().unwrap_or(guess(like.unwrap_or(FIRST_GUESS), self.peak_up))
     }
 
     /// The downlink to plan with. One that has never been full is taken to be as good as `like` too, unless its
@@ -133,7 +165,7 @@ impl Member {
     pub(crate) fn downlink(&self, like: Option<f64>) -> f64 {
         let uplink = believed(None, self.up).filter(|_| self.profile.caps.up.is_none());
         let like = like.unwrap_or(FIRST_GUESS).min(ASYMMETRY * uplink.unwrap_or(f64::INFINITY));
-        believed(self.profile.caps.down, self.down).unwrap_or(guess(like, self.peaks.1))
+        believed(self.profile.caps.down, self.down).unwrap_or(guess(like, self.peak_down))
     }
 
     /// Where `caller` may dial it: first what the user named, then where its packets come from.
@@ -168,7 +200,7 @@ impl Member {
             weight: self.weight(),
             up: link(self.profile.caps.up, self.up),
             down: link(self.profile.caps.down, self.down),
-            corrupt: self.corrupt,
+            corrupt: self.blame.is_active(),
             version: Some(self.profile.software.version.clone()),
         }
     }

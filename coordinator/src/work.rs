@@ -8,7 +8,7 @@ use ratecast_planner::{
 use ratecast_wire::{NodeId, TransferId, status::BottleneckKind};
 
 use crate::{
-    edges::{Cast, Edges},
+    edges::{Edges, PlanInput},
     quantum::quantum,
 };
 
@@ -41,27 +41,27 @@ pub struct Worked {
 #[derive(Debug)]
 pub(crate) enum Task {
     /// The next epoch's edges.
-    Allocate(Replanner, Cast),
+    Allocate(Replanner, PlanInput),
     /// What the fluid model expects: from the present on, and if given from the start, with joining times.
-    Foresee { present: Snapshot, whole: Option<(Snapshot, Vec<f64>)> },
+    Forecast { present: Snapshot, whole: Option<(Snapshot, Vec<f64>)> },
 }
 
 #[derive(Debug)]
 pub(crate) enum Product {
     Allocated(Replanner, Epoch),
-    Foreseen(Outlook),
+    Forecast(Forecast),
 }
 
 #[derive(Debug)]
 pub(crate) struct Epoch {
-    pub(crate) cast: Cast,
+    pub(crate) input: PlanInput,
     pub(crate) edges: Edges,
     pub(crate) quantum: Duration,
     pub(crate) bottleneck: Option<(BottleneckKind, Option<NodeId>)>,
 }
 
 #[derive(Debug)]
-pub(crate) struct Outlook {
+pub(crate) struct Forecast {
     pub(crate) strategy: Option<Strategy>,
     /// Seconds from the snapshot until each peer finishes.
     pub(crate) remaining: BTreeMap<NodeId, f64>,
@@ -89,11 +89,13 @@ impl Work {
     /// Does the work.
     pub fn run(self) -> Worked {
         let product = match self.task {
-            Task::Allocate(mut replanner, cast) => {
-                let epoch = allocate(self.policy, &mut replanner, cast);
+            Task::Allocate(mut replanner, input) => {
+                let epoch = allocate(self.policy, &mut replanner, input);
                 Product::Allocated(replanner, epoch)
             }
-            Task::Foresee { present, whole } => Product::Foreseen(foresee(self.policy, &present, whole)),
+            Task::Forecast { present, whole } => {
+                Product::Forecast(make_forecast(self.policy, &present, whole))
+            }
         };
         Worked { transfer: self.transfer, product }
     }
@@ -104,10 +106,10 @@ pub(crate) fn lookahead(quantum: Duration) -> f64 {
     LOOKAHEAD_SECONDS.max(LOOKAHEAD_QUANTA * quantum.as_secs_f64())
 }
 
-fn allocate(policy: Policy, replanner: &mut Replanner, cast: Cast) -> Epoch {
-    let snapshot = &cast.snapshot;
+fn allocate(policy: Policy, replanner: &mut Replanner, input: PlanInput) -> Epoch {
+    let snapshot = &input.snapshot;
     let tiny = policy == Policy::Auto
-        && cast.source.is_some()
+        && input.source.is_some()
         && snapshot.bits * snapshot.peers.len() as f64 <= DIRECT_BITS;
     let anyone_waits = snapshot.peers.iter().any(|live| live.remaining > 0.0 && live.peer.weight > 0.0);
     let allocation = match (anyone_waits, tiny) {
@@ -120,27 +122,27 @@ fn allocate(policy: Policy, replanner: &mut Replanner, cast: Cast) -> Epoch {
     };
     let allocation = allocation.unwrap_or_else(|_| idle(snapshot));
     let pooled = !policy.is_static() && !tiny;
-    let mut edges = cast.edges(&allocation, pooled);
-    let bottleneck = anyone_waits.then(|| bottleneck(policy, &cast, &allocation));
-    let quantum = quantum(&cast, &allocation, &edges);
+    let mut edges = input.edges(&allocation, pooled);
+    let bottleneck = anyone_waits.then(|| bottleneck(policy, &input, &allocation));
+    let quantum = quantum(&input, &allocation, &edges);
     if pooled && anyone_waits {
-        for (edge, rate) in next_edges(replanner, &cast, &allocation.download_rates(), lookahead(quantum)) {
+        for (edge, rate) in next_edges(replanner, &input, &allocation.download_rates(), lookahead(quantum)) {
             edges.entry(edge).or_insert(STANDBY * rate);
         }
     }
-    Epoch { edges, quantum, bottleneck, cast }
+    Epoch { edges, quantum, bottleneck, input }
 }
 
 /// The edges of the epoch after the peers that will finish within `seconds` at `rates` have.
-fn next_edges(replanner: &Replanner, cast: &Cast, rates: &[f64], seconds: f64) -> Edges {
-    let mut next = cast.clone();
+fn next_edges(replanner: &Replanner, input: &PlanInput, rates: &[f64], seconds: f64) -> Edges {
+    let mut next = input.clone();
     for (live, rate) in next.snapshot.peers.iter_mut().zip(rates) {
-        if live.remaining * cast.snapshot.bits < seconds * rate {
+        if live.remaining * input.snapshot.bits < seconds * rate {
             live.remaining = 0.0;
         }
     }
     let allocation =
-        (next.snapshot != cast.snapshot).then(|| replanner.clone().allocate(&next.snapshot).ok());
+        (next.snapshot != input.snapshot).then(|| replanner.clone().allocate(&next.snapshot).ok());
     allocation.flatten().map(|allocation| next.edges(&allocation, true)).unwrap_or_default()
 }
 
@@ -148,13 +150,17 @@ fn idle(snapshot: &Snapshot) -> Allocation {
     Allocation { from_source: vec![0.0; snapshot.peers.len()], relays: Vec::new() }
 }
 
-fn bottleneck(policy: Policy, cast: &Cast, allocation: &Allocation) -> (BottleneckKind, Option<NodeId>) {
-    let Snapshot { source_uplink, peers, .. } = &cast.snapshot;
-    if cast.source.is_none() && cast.holders().next().is_none() {
+fn bottleneck(
+    policy: Policy,
+    input: &PlanInput,
+    allocation: &Allocation,
+) -> (BottleneckKind, Option<NodeId>) {
+    let Snapshot { source_uplink, peers, .. } = &input.snapshot;
+    if input.source.is_none() && input.holders().next().is_none() {
         return (BottleneckKind::NoSource, None);
     }
-    let minting =
-        source_uplink + cast.holders().filter(|_| !policy.is_static()).map(|(_, uplink)| uplink).sum::<f64>();
+    let minting = source_uplink
+        + input.holders().filter(|_| !policy.is_static()).map(|(_, uplink)| uplink).sum::<f64>();
     let all_uplinks = source_uplink + peers.iter().map(|live| live.peer.uplink).sum::<f64>();
     let rates = allocation.download_rates();
     let waiting =
@@ -171,7 +177,7 @@ fn bottleneck(policy: Policy, cast: &Cast, allocation: &Allocation) -> (Bottlene
     }
 }
 
-fn foresee(policy: Policy, present: &Snapshot, whole: Option<(Snapshot, Vec<f64>)>) -> Outlook {
+fn make_forecast(policy: Policy, present: &Snapshot, whole: Option<(Snapshot, Vec<f64>)>) -> Forecast {
     let by_node = |snapshot: &Snapshot, seconds: &mut dyn Iterator<Item = f64>| -> BTreeMap<NodeId, f64> {
         snapshot
             .peers
@@ -197,7 +203,7 @@ fn foresee(policy: Policy, present: &Snapshot, whole: Option<(Snapshot, Vec<f64>
         );
         Some(Planned { seconds, mean, bound: (all.bound_seconds - mean_join).max(0.0) })
     });
-    Outlook {
+    Forecast {
         strategy: (policy == Policy::Auto).then(|| search(present)),
         remaining: ahead
             .map(|ahead| by_node(present, &mut ahead.finish_seconds.into_iter()))

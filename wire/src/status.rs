@@ -37,7 +37,7 @@ pub struct NodeStatus {
     pub up: LinkStatus,
     /// Its downlink.
     pub down: LinkStatus,
-    /// Whether it sent corrupt symbols, and so no longer relays.
+    /// Whether it sent corrupt symbols, and so does not relay for now.
     pub corrupt: bool,
     /// Its release of ratecast.
     pub version: Option<String>,
@@ -123,7 +123,7 @@ pub struct PeerStatus {
     pub repair_symbols: u64,
     /// Bytes received and not needed.
     pub wasted_bytes: u64,
-    /// Whether it sent corrupt symbols, and so no longer relays.
+    /// Whether it has been kept from relaying during this transfer, for sending corrupt symbols.
     pub corrupt: bool,
     /// The address that the coordinator last saw.
     pub address: Option<String>,

@@ -84,7 +84,9 @@ pub(crate) async fn set(args: SetArgs) -> anyhow::Result<()> {
     let names = command(&args.ticket, ToCoordinator::Set { peer: args.peer, change }).await?;
     match args.output.json {
         true => terminal::event("set", json!({ "peers": names })),
-        false => names.iter().for_each(|name| terminal::result(format_args!("changed {}", printable(name)))),
+        false => names.iter().for_each(|name| {
+            terminal::result(format_args!("changed {}, until it restarts", printable(name)))
+        }),
     }
     Ok(())
 }

@@ -13,6 +13,7 @@ use crate::{
     exit::Interrupted,
     flags::{Json, TicketFlags},
     human,
+    labels::Namesakes,
     signals::Signals,
     terminal,
 };
@@ -135,7 +136,7 @@ fn open_transfer(transfer: &TransferStatus) -> String {
     );
     let _ = match (transfer.state, &transfer.bottleneck) {
         (TransferState::Waiting, _) => {
-            writeln!(text, "Waiting for {} to join.", human::count(transfer.waiting_for as usize, "peer"))
+            writeln!(text, "Waiting for {}.", human::awaited(transfer))
         }
         (TransferState::Serving, _) => {
             writeln!(text, "Nobody is waited for. It stays open for peers that join later.")
@@ -151,6 +152,8 @@ fn open_transfer(transfer: &TransferStatus) -> String {
     }
 
     let mut rows = vec![["peer", "state", "done", "rate", "planned", "time"].map(String::from).to_vec()];
+    let namesakes = Namesakes::among(transfer.peers.iter().map(|peer| peer.name.as_str()));
+    rows[0].extend(namesakes.columns(["id"]));
     rows.extend(transfer.peers.iter().map(|peer| {
         let percent = (100 * u128::from(peer.held_bytes)).checked_div(transfer.bytes.into()).unwrap_or(100);
         let rate = |bits| {
@@ -165,18 +168,24 @@ fn open_transfer(transfer: &TransferStatus) -> String {
             (None, Some(eta)) => format!("{} left", human::time(eta)),
             (None, None) => "-".into(),
         };
-        vec![
+        let row = vec![
             printable(&peer.name),
             human::peer_state(transfer, peer).into(),
             format!("{percent}%"),
             rate(peer.rate),
             rate(peer.planned_rate),
             time,
-        ]
+        ];
+        [row, namesakes.columns([&peer.id])].concat()
     }));
     text += &human::table(&rows, 2);
     for (peer, error) in transfer.peers.iter().filter_map(|peer| Some((peer, peer.error.as_ref()?))) {
-        let _ = writeln!(text, "{}: {}", printable(&peer.name), human::reason(error));
+        let _ = writeln!(
+            text,
+            "{}: {}",
+            namesakes.label(&peer.name, &peer.id, peer.address.as_deref()),
+            human::reason(error)
+        );
     }
     text
 }
@@ -189,6 +198,8 @@ fn nodes(nodes: &[NodeStatus]) -> String {
     };
     let mut rows =
         vec![["node", "address", "weight", "uplink", "downlink", "version"].map(String::from).to_vec()];
+    let namesakes = Namesakes::among(nodes.iter().filter(|node| !node.source).map(|node| node.name.as_str()));
+    rows[0].extend(namesakes.columns(["id"]));
     rows.extend(nodes.iter().map(|node| {
         let weight = match (node.source, node.weight) {
             (true, _) => "source".into(),
@@ -196,14 +207,15 @@ fn nodes(nodes: &[NodeStatus]) -> String {
             (false, weight) => weight.to_string(),
         };
         let up = if node.corrupt { "corrupt".into() } else { link(node.up) };
-        vec![
+        let row = vec![
             printable(&node.name),
             human::reason(&node.address),
             weight,
             up,
             if node.source { "-".into() } else { link(node.down) },
             node.version.as_deref().map_or("-".into(), printable),
-        ]
+        ];
+        [row, namesakes.columns([&node.id])].concat()
     }));
     let estimated = rows.iter().flat_map(|row| &row[3..5]).any(|cell| cell.starts_with(['~', '?']));
     human::table(&rows, 2)

@@ -7,7 +7,7 @@ use ratecast_wire::{
 };
 use serde::Serialize;
 
-use crate::{exit::BadInput, human, terminal};
+use crate::{exit::BadInput, human, labels::Namesakes, terminal};
 
 #[derive(Serialize, Default)]
 struct Report<'a> {
@@ -22,6 +22,8 @@ struct Report<'a> {
     planned_seconds: Option<f64>,
     bound_seconds: Option<f64>,
     epochs: u32,
+    /// The names and globs of `--to` that no peer matched.
+    unmatched: &'a [String],
     peers: Vec<PeerReport<'a>>,
 }
 
@@ -73,6 +75,7 @@ pub(super) fn conclude(
             planned_seconds: status.planned_seconds,
             bound_seconds: status.bound_seconds,
             epochs: status.epochs,
+            unmatched: &status.unmatched,
             peers: status.peers.iter().map(|peer| PeerReport::of(peer, &cause)).collect(),
             ..report
         };
@@ -83,10 +86,11 @@ pub(super) fn conclude(
     } else if !report.peers.is_empty() {
         terminal::result(report.text());
     }
+    let namesakes = report.namesakes();
     for peer in report.peers.iter().filter(|peer| !peer.ok) {
         terminal::note(format_args!(
             "{}: {}",
-            printable(peer.name),
+            namesakes.label(peer.name, peer.id, peer.address),
             human::reason(peer.error.unwrap_or_default())
         ));
     }
@@ -118,11 +122,17 @@ impl<'a> PeerReport<'a> {
 }
 
 impl Report<'_> {
+    fn namesakes(&self) -> Namesakes<'_> {
+        Namesakes::among(self.peers.iter().map(|peer| peer.name))
+    }
+
     fn text(&self) -> String {
+        let namesakes = self.namesakes();
         let time = |seconds: Option<f64>| seconds.map_or("-".into(), human::time);
         let mut rows = vec![
             ["peer", "result", "time", "planned", "from source", "from peers"].map(String::from).to_vec(),
         ];
+        rows[0].extend(namesakes.columns(["id", "address"]));
         rows.extend(self.peers.iter().map(|peer| {
             let result = match (peer.ok, peer.weight > 0.0) {
                 (true, true) => "verified",
@@ -133,6 +143,7 @@ impl Report<'_> {
             [printable(peer.name), result.into(), time(peer.seconds), time(peer.planned_seconds)]
                 .into_iter()
                 .chain(bytes)
+                .chain(namesakes.columns([peer.id, peer.address.unwrap_or("-")]))
                 .collect()
         }));
 

@@ -10,6 +10,7 @@ use serde_json::json;
 
 use crate::{
     human,
+    labels::Namesakes,
     terminal::{self, Bar},
 };
 
@@ -43,13 +44,9 @@ impl View {
         let old = self.status.take();
         if status.state == TransferState::Waiting {
             if old.is_none_or(|old| old.waiting_for != status.waiting_for) {
-                terminal::note(format_args!(
-                    "{}: waiting for {} to join",
-                    status.name,
-                    human::count(status.waiting_for as usize, "peer")
-                ));
+                terminal::note(format_args!("{}: waiting for {}", status.name, human::awaited(&status)));
             }
-        } else if !status.peers.is_empty() {
+        } else if !status.peers.is_empty() && status.waiting_for == 0 {
             if old.as_ref().is_none_or(|old| old.peers.is_empty()) {
                 let receivers =
                     human::count(status.peers.iter().filter(|peer| peer.weight > 0.0).count(), "peer");
@@ -58,18 +55,22 @@ impl View {
                     status.name,
                     human::size(status.bytes)
                 ));
+                for pattern in &status.unmatched {
+                    tracing::warn!("--to {} matches no peer that is on", printable(pattern));
+                }
             }
             let before: BTreeMap<&str, &PeerStatus> =
                 old.iter().flat_map(|old| &old.peers).map(|peer| (peer.id.as_str(), peer)).collect();
-            status
-                .peers
-                .iter()
-                .for_each(|peer| self.tell_changes(&status, before.get(peer.id.as_str()).copied(), peer));
+            let namesakes = Namesakes::among(status.peers.iter().map(|peer| peer.name.as_str()));
+            for peer in &status.peers {
+                let name = namesakes.label(&peer.name, &peer.id, peer.address.as_deref());
+                self.tell_changes(&status, &name, before.get(peer.id.as_str()).copied(), peer);
+            }
             if self.json {
                 let peers: Vec<_> = status
                     .peers
                     .iter()
-                    .map(|peer| json!({ "name": peer.name, "held_bytes": peer.held_bytes }))
+                    .map(|peer| json!({ "name": peer.name, "id": peer.id, "held_bytes": peer.held_bytes }))
                     .collect();
                 terminal::event(
                     "progress",
@@ -81,8 +82,13 @@ impl View {
         self.status = Some(status);
     }
 
-    fn tell_changes(&self, status: &TransferStatus, before: Option<&PeerStatus>, peer: &PeerStatus) {
-        let name = printable(&peer.name);
+    fn tell_changes(
+        &self,
+        status: &TransferStatus,
+        name: &str,
+        before: Option<&PeerStatus>,
+        peer: &PeerStatus,
+    ) {
         if before.is_none() && self.announces {
             joined(self.json, &peer.name);
         }
@@ -90,7 +96,7 @@ impl View {
             if self.json {
                 terminal::event(
                     "complete",
-                    json!({ "transfer": status.id, "file": status.name, "name": peer.name, "seconds": seconds }),
+                    json!({ "transfer": status.id, "file": status.name, "name": peer.name, "id": peer.id, "seconds": seconds }),
                 );
             }
             if !terminal::draws_bars() {
@@ -107,7 +113,7 @@ impl View {
             ));
         }
         if peer.corrupt && before.is_none_or(|before| !before.corrupt) {
-            terminal::note(format_args!("{name} sent corrupt symbols, and no longer relays"));
+            terminal::note(format_args!("{name} sent corrupt symbols, and does not relay for now"));
         }
         if status.state.has_ended() || before.is_some_and(|before| before.state == peer.state) {
             return;
@@ -115,6 +121,12 @@ impl View {
         match (peer.state, &peer.error) {
             (PeerState::Vanished, _) if peer.weight > 0.0 => {
                 terminal::note(format_args!("{name} has vanished; waiting for it to come back"))
+            }
+            (state, None)
+                if state != PeerState::Done
+                    && before.is_some_and(|before| before.state == PeerState::Failed) =>
+            {
+                terminal::note(format_args!("{name} is trying again"))
             }
             (_, Some(error)) => terminal::note(format_args!("{name} failed: {}", human::reason(error))),
             _ => {}

@@ -3,6 +3,8 @@
 
 mod operate;
 mod publish;
+#[cfg(test)]
+mod tests;
 
 use std::{
     collections::{BTreeMap, VecDeque},
@@ -109,15 +111,13 @@ impl Coordinator {
         if self.swarm.members.len() >= MAX_NODES && !self.swarm.members.contains_key(&id) {
             return Err(Refusal::Full);
         }
-        let corrupt = self
-            .swarm
-            .members
-            .get(&id)
-            .is_some_and(|old| old.corrupt && old.profile.incarnation == profile.incarnation);
+        let same_process =
+            self.swarm.members.get(&id).filter(|old| old.profile.incarnation == profile.incarnation);
+        let blame = same_process.map(|old| old.blame).unwrap_or_default();
         self.handle_leave(now, id);
 
         let mut member = Member::new(profile, role, address);
-        member.corrupt = corrupt;
+        member.blame = blame;
         self.changes
             .retain(|&node, (incarnation, _)| node != id || *incarnation == member.profile.incarnation);
         if let Some(&(_, change)) = self.changes.get(&id) {
@@ -162,7 +162,9 @@ impl Coordinator {
             ToCoordinator::Report(report) => self.handle_report(from, report),
             ToCoordinator::Unreachable(other) | ToCoordinator::Reachable(other) => {
                 let reachable = matches!(message, ToCoordinator::Reachable(_));
-                if self.swarm.set_reachable(from, other, reachable) {
+                // A report that was overtaken by the end of its transfer would never be taken back.
+                let is_current = reachable || self.transfers.values().any(|transfer| transfer.includes(from));
+                if is_current && self.swarm.set_reachable(from, other, reachable) {
                     let cause =
                         format!("{name} {} a link", if reachable { "regained" } else { "cannot open" });
                     self.each_transfer(|transfer, cx| transfer.handle_reach(cx, from, &cause));
@@ -199,10 +201,11 @@ impl Coordinator {
     /// Decides what to do about the inputs so far and the time that has passed.
     pub fn advance(&mut self, now: Instant) {
         self.now = now;
+        self.expire_blame();
         self.retry_queued();
         let mut over = Vec::new();
         self.each_transfer(|transfer, cx| {
-            over.extend(transfer.advance(cx).map(|outcome| (transfer.id, outcome)))
+            over.extend(transfer.advance(cx).map(|outcome| (transfer.id(), outcome)))
         });
         over.into_iter().for_each(|(id, outcome)| self.end(id, outcome));
 
@@ -220,7 +223,8 @@ impl Coordinator {
     /// When to call [`Self::advance`] if nothing else happens.
     pub fn poll_timeout(&self) -> Option<Instant> {
         let waiting = !self.queued.is_empty() || self.transfers.values().any(Transfer::is_waiting);
-        let own = [waiting.then(|| self.now + PATIENCE_TICK), self.unsaved.then_some(self.next_save)];
+        let blame = self.swarm.members.values().filter_map(|member| member.blame.expires_at()).min();
+        let own = [blame, waiting.then(|| self.now + PATIENCE_TICK), self.unsaved.then_some(self.next_save)];
         self.transfers.values().map(|transfer| transfer.due(self.now)).chain(own).flatten().min()
     }
 
@@ -229,7 +233,7 @@ impl Coordinator {
         let shown = self.swarm.members.iter().filter(|(_, member)| member.profile.kind != Kind::Operator);
         let mut nodes: Vec<_> = shown.map(|(&id, member)| member.status(id)).collect();
         nodes.sort_by_cached_key(|node| (!node.source, natural_key(&node.name)));
-        let open = self.transfers.values().map(|transfer| transfer.status(now, &self.swarm, true));
+        let open = self.transfers.values().map(|transfer| transfer.status(now, &self.swarm));
         Status {
             nodes,
             transfers: open.chain(self.ended.iter().cloned()).collect(),
@@ -265,12 +269,12 @@ impl Coordinator {
     }
 
     fn handle_corrupt(&mut self, node: NodeId, reported_by: String) {
-        let Some(member) =
-            self.swarm.members.get_mut(&node).filter(|member| member.stay().is_some() && !member.corrupt)
-        else {
+        let Some(member) = self.swarm.members.get_mut(&node).filter(|member| member.stay().is_some()) else {
             return;
         };
-        member.corrupt = true;
+        if !member.blame.report(self.now) {
+            return;
+        }
         let name = member.profile.name.clone();
         self.each_transfer(|transfer, cx| {
             transfer.handle_changed(cx, node, &format!("{name} sent corrupt symbols"))
@@ -278,9 +282,20 @@ impl Coordinator {
         self.outputs.push_back(Output::Event(Event::Corrupt { name, reported_by }));
     }
 
+    fn expire_blame(&mut self) {
+        let now = self.now;
+        let expire = |(&node, member): (&NodeId, &mut Member)| {
+            member.blame.expire(now).then(|| (node, format!("{} may relay again", member.profile.name)))
+        };
+        for (node, cause) in self.swarm.members.iter_mut().filter_map(expire).collect::<Vec<_>>() {
+            self.each_transfer(|transfer, cx| transfer.handle_changed(cx, node, &cause));
+        }
+    }
+
     fn end(&mut self, id: TransferId, outcome: Result<(), String>) {
         let Some(transfer) = self.transfers.remove(&id) else { return };
         let status = transfer.end(&mut self.split().1, outcome);
+        self.swarm.revive_idle_edges(|node| self.transfers.values().any(|transfer| transfer.includes(node)));
         self.ended.push_front(status);
         self.ended.truncate(ENDED_SHOWN);
     }
@@ -333,31 +348,5 @@ fn check_settings(change: Change) -> Result<(), &'static str> {
     match change.down.flatten() {
         Some(down) if down.bits_per_second() == 0 => Err("a downlink of 0 could never receive anything"),
         _ => Ok(()),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_full_coordinator_admits_only_nodes_that_it_already_has() {
-        let now = Instant::now();
-        let mut coordinator = Coordinator::new(now, 0, Saved::default(), Duration::ZERO);
-        let mut join = |id: usize| {
-            let (name, kind, caps) = ("n".into(), Kind::Operator, Default::default());
-            let profile = Profile {
-                name,
-                kind,
-                caps,
-                addresses: Vec::new(),
-                advertised: false,
-                incarnation: 0,
-                software: Software::current(),
-            };
-            coordinator.handle_join(now, NodeId(id as u64), Role::Plain, profile, ([192, 0, 2, 1], 1).into())
-        };
-        assert_eq!((0..MAX_NODES).try_for_each(&mut join), Ok(()));
-        assert_eq!((join(MAX_NODES), join(0)), (Err(Refusal::Full), Ok(())));
     }
 }

@@ -34,12 +34,12 @@ impl Coordinator {
     pub(super) fn cancel(&mut self, which: Option<&str>) -> Result<Vec<String>, String> {
         let chosen = self.transfers.values().filter(|transfer| {
             which.is_none_or(|which| {
-                transfer.id.to_string() == which
-                    || transfer.content.name == which.as_bytes()
+                transfer.id().to_string() == which
+                    || transfer.content().name == which.as_bytes()
                     || transfer.name() == which
             })
         });
-        match (&chosen.map(|transfer| (transfer.id, transfer.name())).collect::<Vec<_>>()[..], which) {
+        match (&chosen.map(|transfer| (transfer.id(), transfer.name())).collect::<Vec<_>>()[..], which) {
             ([(id, name)], _) => {
                 self.end(*id, Err("it was cancelled".into()));
                 Ok(vec![name.clone()])

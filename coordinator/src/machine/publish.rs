@@ -43,8 +43,8 @@ impl Coordinator {
         let own = self
             .transfers
             .values()
-            .find(|transfer| transfer.source == Some(source) && transfer.content.id == content);
-        if let Some(id) = own.map(|transfer| transfer.id) {
+            .find(|transfer| transfer.source() == Some(source) && transfer.content().id == content);
+        if let Some(id) = own.map(|transfer| transfer.id()) {
             self.end(id, Err(reason));
         }
     }
@@ -79,10 +79,10 @@ impl Coordinator {
     /// Two transfers of one name would race for it on every peer, so the second waits or takes over.
     fn place(&mut self, offer: Offer) {
         if let Some(rival) =
-            self.transfers.values().find(|transfer| transfer.content.name == offer.content.name)
+            self.transfers.values().find(|transfer| transfer.content().name == offer.content.name)
         {
-            let (id, same) = (rival.id, rival.content == offer.content && rival.is_like(&offer.terms));
-            match rival.source {
+            let (id, same) = (rival.id(), *rival.content() == offer.content && rival.is_like(&offer.terms));
+            match rival.source() {
                 Some(source) if source == offer.source && same => return,
                 Some(_) if self.now < offer.made + QUEUE_PATIENCE && self.queued.len() < MAX_TRANSFERS => {
                     return self.queued.push(offer);

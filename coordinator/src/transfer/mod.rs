@@ -1,37 +1,69 @@
 //! One transfer, from its offer to its end.
+//!
+//! [`Transfer`] routes events between parts that each keep their own state:
+//!
+//! | Part | Decides |
+//! |---|---|
+//! | [`Audience`] | Which peers get a copy, and when enough have joined |
+//! | [`Roster`] | Who takes part, and who is still waited for |
+//! | [`Epochs`] | When to plan again |
+//! | [`Forecasts`] | When to ask the fluid model |
+//! | [`SentPlans`] | Which nodes need to hear of a new epoch |
+//! | [`ProgressTimer`] | When the source hears how it is going |
+//!
+//! [`PlannerView`], [`PlanMaker`] and [`StatusView`] keep nothing, and turn that state into the planner's input, the
+//! nodes' plans and the status.
 
+mod audience;
 mod epochs;
-mod part;
+mod forecasts;
+mod participant;
 mod plans;
+mod progress;
 mod roster;
-mod snapshot;
 mod status;
+mod view;
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::VecDeque,
     time::{Duration, Instant},
 };
 
-use ratecast_planner::Policy;
+use ratecast_planner::{Policy, Replanner};
 use ratecast_wire::{
     NodeId, TransferId,
-    control::{Content, Progress, Terms, ToNode},
+    control::{Content, Progress, Stay, Terms, ToNode},
+    status::{TransferState, TransferStatus},
     text::printable,
 };
 
 use self::{
-    epochs::Epochs,
-    part::{Part, Presence},
+    audience::Audience,
+    epochs::{Epochs, Urgency},
+    forecasts::{Forecasts, Scope},
+    participant::{Participant, Transition},
+    plans::{PlanMaker, SentPlans},
+    progress::ProgressTimer,
+    roster::Roster,
+    status::StatusView,
+    view::PlannerView,
 };
-use crate::{Event, Output, member::Swarm, saved::SavedTransfer, work::lookahead};
+use crate::{
+    Event, Output, Work,
+    member::Swarm,
+    saved::SavedTransfer,
+    work::{Epoch, Forecast, Product, Task, lookahead},
+};
 pub(crate) use status::natural_key;
 
 /// A transfer whose source is gone ends when no peer has gained anything for this long.
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(600);
 /// After a restart, nodes get this long to come back before plans leave them out.
-pub(crate) const REUNION: Duration = Duration::from_secs(4);
-/// How often a source hears of progress, for each 16 peers.
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+const RESTART_GRACE: Duration = Duration::from_secs(4);
+/// While uplinks are guesses, edges find their own pace for this long, so that a wrong guess floods no link.
+const STARTUP: Duration = Duration::from_millis(400);
+/// A peer is nearly done within this share of the planner's lookahead, so that the epoch which follows sees it so too.
+const NEARLY_DONE: f64 = 0.7;
 
 /// What a transfer may touch outside itself.
 pub(crate) struct Context<'a> {
@@ -43,31 +75,43 @@ pub(crate) struct Context<'a> {
 }
 
 impl Context<'_> {
-    pub(crate) fn send(&mut self, to: NodeId, message: ToNode) {
+    fn send(&mut self, to: NodeId, message: ToNode) {
         self.outputs.push_back(Output::Send(to, message));
     }
 
-    pub(crate) fn emit(&mut self, event: Event) {
+    fn emit(&mut self, event: Event) {
         self.outputs.push_back(Output::Event(event));
     }
 }
 
 #[derive(Debug)]
 pub(crate) struct Transfer {
-    pub(crate) id: TransferId,
-    pub(crate) content: Content,
+    id: TransferId,
+    content: Content,
     terms: Terms,
     policy: Policy,
     /// The source, while it is connected.
-    pub(crate) source: Option<NodeId>,
-    source_lost: Instant,
-    /// An instant, and how far into the transfer that was. `None` until enough peers have joined.
-    clock: Option<(Instant, Duration)>,
-    roster: BTreeMap<NodeId, Part>,
-    epochs: Epochs,
+    source: Option<NodeId>,
+    source_lost_at: Instant,
+    /// The size of the pack, as the source has reported it.
     packed_bytes: Option<u64>,
-    /// When the source was last told of progress, and whether there has been any since.
-    told: (Option<Instant>, bool),
+    /// `None` until enough peers have joined.
+    clock: Option<Clock>,
+    /// Whether helpers' copies were being completed when that was last looked at.
+    helpers_received: bool,
+    audience: Audience,
+    roster: Roster,
+    epochs: Epochs,
+    forecasts: Forecasts,
+    sent_plans: SentPlans,
+    progress: ProgressTimer,
+}
+
+/// The time since a transfer's start, which may lie before the coordinator's own.
+#[derive(Debug, Clone, Copy)]
+struct Clock {
+    at: Instant,
+    elapsed_then: Duration,
 }
 
 impl Transfer {
@@ -75,28 +119,31 @@ impl Transfer {
         Self {
             id,
             content,
+            audience: Audience::new(&terms),
             terms,
             policy,
             source: None,
-            source_lost: now,
-            clock: None,
-            roster: BTreeMap::new(),
-            epochs: Epochs::new(now, policy),
+            source_lost_at: now,
             packed_bytes: None,
-            told: (None, true),
+            clock: None,
+            helpers_received: false,
+            roster: Roster::default(),
+            epochs: Epochs::new(now, policy),
+            forecasts: Forecasts::new(now),
+            sent_plans: SentPlans::default(),
+            progress: ProgressTimer::new(),
         }
     }
 
     pub(crate) fn restore(now: Instant, saved: SavedTransfer, downtime: Duration) -> Self {
         let policy = saved.terms.policy.parse().unwrap_or_default();
-        let mut transfer = Self::new(now, saved.id, saved.content, saved.terms, policy);
-        transfer.clock = Some((now, saved.elapsed.saturating_add(downtime)));
-        let parts = saved
-            .roster
-            .into_iter()
-            .map(|(node, record)| (node, Part::new(now, record, Presence::GoneSince(now))));
-        transfer.roster = parts.collect();
-        transfer.epochs.resume(now + REUNION, saved.epoch);
+        let mut transfer = Self {
+            clock: Some(Clock { at: now, elapsed_then: saved.elapsed.saturating_add(downtime) }),
+            roster: Roster::restore(now, saved.roster),
+            epochs: Epochs::resume(now, policy, saved.epoch, now + RESTART_GRACE),
+            ..Self::new(now, saved.id, saved.content, saved.terms, policy)
+        };
+        transfer.roster.iter().for_each(|(node, peer)| transfer.audience.note_enrolled(node, peer.name()));
         transfer
     }
 
@@ -108,8 +155,21 @@ impl Transfer {
             terms: self.terms.clone(),
             elapsed: self.elapsed(now),
             epoch: self.epochs.number(),
-            roster: self.roster.iter().map(|(&node, part)| (node, part.record.clone())).collect(),
+            roster: self.roster.records(),
         })
+    }
+
+    pub(crate) fn id(&self) -> TransferId {
+        self.id
+    }
+
+    pub(crate) fn content(&self) -> &Content {
+        &self.content
+    }
+
+    /// The source, while it is connected.
+    pub(crate) fn source(&self) -> Option<NodeId> {
+        self.source
     }
 
     pub(crate) fn name(&self) -> String {
@@ -121,21 +181,28 @@ impl Transfer {
         self.terms.policy == terms.policy && self.terms.to == terms.to
     }
 
+    /// Whether `node` gets plans for it.
     pub(crate) fn includes(&self, node: NodeId) -> bool {
-        self.source == Some(node)
-            || self.roster.get(&node).is_some_and(|part| part.presence == Presence::Here)
+        self.clock.is_some() && self.source == Some(node)
+            || self.roster.get(node).is_some_and(Participant::is_here)
     }
 
+    /// Its source has offered it, for the first time or with terms that it [is like](Self::is_like).
     pub(crate) fn attach_source(&mut self, cx: &mut Context<'_>, source: NodeId, terms: Terms) {
-        (self.source, self.terms, self.told) = (Some(source), terms, (None, true));
-        self.epochs.forget_source();
-        self.epochs.want(cx.now, "the source joined".into());
+        if self.clock.is_none() {
+            self.audience = Audience::new(&terms);
+        }
+        self.source = Some(source);
+        self.terms = terms;
+        self.progress = ProgressTimer::new();
+        self.sent_plans.forget(source);
+        self.request_epoch(cx.now, Urgency::Changed, "the source joined".into());
         *cx.unsaved = true;
         self.start_if_ready(cx);
     }
 
     pub(crate) fn handle_joined(&mut self, cx: &mut Context<'_>, node: NodeId) {
-        self.told.1 = true;
+        self.progress.note_news();
         match self.clock {
             Some(_) => self.enrol(cx, node),
             None => self.start_if_ready(cx),
@@ -143,24 +210,26 @@ impl Transfer {
     }
 
     pub(crate) fn handle_left(&mut self, cx: &mut Context<'_>, node: NodeId) {
-        self.told.1 = true;
+        self.progress.note_news();
+        self.sent_plans.forget(node);
         if self.source.take_if(|source| *source == node).is_some() {
-            self.source_lost = cx.now;
-            self.epochs.want(cx.now, "the source left".into());
+            self.source_lost_at = cx.now;
+            self.request_epoch(cx.now, Urgency::Changed, "the source left".into());
         }
-        if let Some(part) = self.roster.get_mut(&node).filter(|part| part.presence == Presence::Here) {
-            part.presence = Presence::GoneSince(cx.now);
-            self.epochs.want(cx.now, format!("{} left", part.record.name));
+        if let Some(peer) = self.roster.get_mut(node).filter(|peer| peer.is_here()) {
+            peer.vanish(cx.now);
+            let cause = format!("{} left", peer.name());
+            self.request_epoch(cx.now, Urgency::Changed, cause);
         }
     }
 
     /// A member's settings or standing have changed.
     pub(crate) fn handle_changed(&mut self, cx: &mut Context<'_>, node: NodeId, cause: &str) {
-        if let (Some(part), Some(member)) = (self.roster.get_mut(&node), cx.swarm.members.get(&node)) {
-            part.record.weight = member.weight();
+        if let (Some(peer), Some(member)) = (self.roster.get_mut(node), cx.swarm.members.get(&node)) {
+            peer.update(member);
         }
         if self.includes(node) {
-            self.epochs.want(cx.now, cause.into());
+            self.request_epoch(cx.now, Urgency::Changed, cause.into());
         }
         self.start_if_ready(cx);
     }
@@ -168,47 +237,64 @@ impl Transfer {
     /// Two nodes have failed to open a link, or have opened it after all.
     pub(crate) fn handle_reach(&mut self, cx: &Context<'_>, node: NodeId, cause: &str) {
         if self.includes(node) {
-            self.epochs.prefer(cx.now, cause.into());
+            self.request_epoch(cx.now, Urgency::Improvement, cause.into());
         }
     }
 
-    pub(crate) fn handle_progress(&mut self, cx: &mut Context<'_>, node: NodeId, progress: Progress) {
-        if self.source == Some(node) {
-            self.packed_bytes = progress.packed_bytes;
-        }
-        let (elapsed, name) = (self.elapsed(cx.now), self.name());
-        let Some(part) = self.roster.get_mut(&node).filter(|part| part.presence == Presence::Here) else {
+    /// `node` has reported on its links.
+    pub(crate) fn handle_estimate(&mut self, cx: &Context<'_>, node: NodeId) {
+        let (Some(epoch), Some(member)) = (self.epochs.current(), cx.swarm.members.get(&node)) else {
             return;
         };
-        let before = (part.holds_all(), part.takes_part(), part.record.verdict.is_some());
-        if let Some(took) = part.record_progress(cx.now, elapsed, progress) {
+        if !epoch.edges.is_empty() && self.view(cx.swarm).has_drifted(&epoch.input.snapshot, node) {
+            let cause = format!("new estimate of {}'s link", member.profile.name);
+            self.request_epoch(cx.now, Urgency::Estimate { elapsed: self.elapsed(cx.now) }, cause);
+        }
+    }
+
+    /// `node` has reported on its part in this transfer.
+    pub(crate) fn handle_progress(&mut self, cx: &mut Context<'_>, node: NodeId, progress: Progress) {
+        if self.source == Some(node) && self.packed_bytes != progress.packed_bytes {
+            self.packed_bytes = progress.packed_bytes;
+            self.progress.note_news();
+        }
+        let elapsed = self.elapsed(cx.now);
+        let quantum = self.epochs.current().map_or(Duration::ZERO, |epoch| epoch.quantum);
+        let Some(peer) = self.roster.get_mut(node).filter(|peer| peer.is_here()) else { return };
+        let news = peer.take_report(cx.now, elapsed, progress);
+        let nearly_done = peer.check_nearly_done(self.content.size, NEARLY_DONE * lookahead(quantum));
+        let peer = peer.name().to_owned();
+        self.progress.note_news();
+        *cx.unsaved |= news.worth_saving;
+
+        let is_dynamic = !self.policy.is_static();
+        let request = match news.transition {
+            Some(Transition::Failed) => Some((Urgency::Changed, "failed")),
+            Some(Transition::Retrying) => Some((Urgency::Changed, "is trying again")),
+            Some(Transition::Finished) => is_dynamic.then_some((Urgency::Improvement, "finished")),
+            None => (is_dynamic && nearly_done).then_some((Urgency::Improvement, "is nearly done")),
+        };
+        if let Some((urgency, what)) = request {
+            self.request_epoch(cx.now, urgency, format!("{peer} {what}"));
+        }
+        if let Some(took) = news.delivered_after {
             cx.emit(Event::Complete {
                 transfer: self.id,
-                name,
-                peer: part.record.name.clone(),
+                name: self.name(),
+                peer,
                 seconds: took.as_secs_f64(),
             });
         }
-        self.told.1 = true;
-        let quantum = self.epochs.current.as_ref().map_or(Duration::ZERO, |epoch| epoch.quantum);
-        let nearly_done = 8.0 * self.content.size.saturating_sub(part.held_bytes) as f64
-            <= 0.7 * lookahead(quantum) * part.rate;
-        if !std::mem::replace(&mut part.nearly_done, nearly_done)
-            && nearly_done
-            && !part.holds_all()
-            && !self.policy.is_static()
-        {
-            self.epochs.prefer(cx.now, format!("{} is nearly done", part.record.name));
-        }
-        if before == (part.holds_all(), part.takes_part(), part.record.verdict.is_some()) {
-            return;
-        }
-        *cx.unsaved = true;
-        let peer = part.record.name.clone();
-        if before.1 != part.takes_part() {
-            self.epochs.want(cx.now, format!("{peer} failed"));
-        } else if before.0 != part.holds_all() && !self.policy.is_static() {
-            self.epochs.prefer(cx.now, format!("{peer} finished"));
+    }
+
+    pub(crate) fn handle_worked(&mut self, cx: &mut Context<'_>, product: Product) {
+        match product {
+            Product::Allocated(planner, epoch) => self.begin_epoch(cx, planner, epoch),
+            Product::Forecast(Forecast { strategy, remaining, whole }) => {
+                self.forecasts.finish(cx.now, remaining, whole);
+                self.epochs.propose(strategy);
+                self.progress.note_news();
+            }
         }
     }
 
@@ -225,11 +311,10 @@ impl Transfer {
             }
             self.plan_if_due(cx);
         }
-        if let Some(source) =
-            self.source.filter(|_| self.progress_due(cx.now).is_some_and(|due| due <= cx.now))
+        if let Some(source) = self.source
+            && self.progress.take_due(cx.now, self.roster.len())
         {
-            self.told = (Some(cx.now), false);
-            let status = self.status(cx.now, cx.swarm, false);
+            let status = self.summary(cx.now, cx.swarm);
             cx.send(source, ToNode::Progress(self.content.id, Box::new(status)));
         }
         None
@@ -237,33 +322,37 @@ impl Transfer {
 
     /// When [`Self::advance`] next has something to do, apart from patience running out.
     pub(crate) fn due(&self, now: Instant) -> Option<Instant> {
-        [self.progress_due(now), self.clock.and_then(|_| self.plan_due())].into_iter().flatten().min()
+        let progress = self.source.and_then(|_| self.progress.due(now, self.roster.len()));
+        let forecast = self.forecasts.due(now, !self.roster.awaits_anyone());
+        [progress, self.epochs.due(self.roster.len()), forecast].into_iter().flatten().min()
     }
 
     /// Whether patience with some node is running out.
     pub(crate) fn is_waiting(&self) -> bool {
-        self.source.is_none()
-            || self.awaits_anyone()
-            || self.roster.values().any(|part| matches!(part.presence, Presence::GoneSince(_)))
+        self.source.is_none() || self.roster.awaits_anyone() || self.roster.has_vanished_peers()
     }
 
     /// Tells everyone that it is over. Peers that are still waited for fail with the transfer's own reason.
-    pub(crate) fn end(
-        mut self,
-        cx: &mut Context<'_>,
-        outcome: Result<(), String>,
-    ) -> ratecast_wire::status::TransferStatus {
-        for (&node, part) in &mut self.roster {
-            if let Some(reason) = outcome.as_ref().err().filter(|_| part.is_awaited()) {
-                let gone = matches!(part.presence, Presence::GoneSince(_));
-                part.record.verdict =
-                    Some(Err(if gone { format!("it vanished, and then {reason}") } else { reason.clone() }));
-            }
-            if part.presence == Presence::Here {
-                cx.send(node, ToNode::End(self.id, part.record.verdict.clone().and_then(Result::err)));
+    pub(crate) fn end(mut self, cx: &mut Context<'_>, outcome: Result<(), String>) -> TransferStatus {
+        // Peers that were waiting for it to start have heard nothing of it, but belong in the result.
+        if self.clock.is_none() {
+            for (node, member) in self.audience.available(cx.swarm) {
+                self.roster
+                    .enrol(cx.now, Duration::ZERO, node, member, true)
+                    .into_iter()
+                    .for_each(Participant::release);
             }
         }
-        let status = self.final_status(cx.now, cx.swarm, outcome);
+        if let Err(reason) = &outcome {
+            self.roster.give_up_on_all(reason);
+        }
+        self.roster.present().for_each(|(node, peer)| cx.send(node, ToNode::End(self.id, peer.error())));
+
+        let mut status = TransferStatus { history: self.epochs.history(), ..self.summary(cx.now, cx.swarm) };
+        let absent: Vec<&str> = self.audience.absent_names().collect();
+        status.error = outcome.err().or_else(|| status::failure(&status.peers, &absent));
+        status.state = if status.error.is_none() { TransferState::Done } else { TransferState::Failed };
+        status.peers.iter_mut().for_each(|peer| (peer.rate, peer.planned_rate) = (0, 0));
         if let Some(source) = self.source {
             cx.send(source, ToNode::End(self.id, status.error.clone()));
             cx.send(source, ToNode::Progress(self.content.id, Box::new(status.clone())));
@@ -273,32 +362,212 @@ impl Transfer {
         status
     }
 
-    fn elapsed(&self, now: Instant) -> Duration {
-        self.clock
-            .map_or(Duration::ZERO, |(at, elapsed)| elapsed.saturating_add(now.saturating_duration_since(at)))
+    /// How it is going, with the present allocation and the past epochs.
+    pub(crate) fn status(&self, now: Instant, swarm: &Swarm) -> TransferStatus {
+        let (edges, history) = (self.status_view(now).edges(), self.epochs.history());
+        TransferStatus { edges, history, ..self.summary(now, swarm) }
     }
 
-    fn awaits_anyone(&self) -> bool {
-        self.roster.values().any(Part::is_awaited)
+    /// The part of the status that a source is sent.
+    fn summary(&self, now: Instant, swarm: &Swarm) -> TransferStatus {
+        let (view, planned) = (self.status_view(now), self.forecasts.whole());
+        let peers = view.peers();
+        let waiting: Vec<_> =
+            if self.clock.is_none() { self.audience.available(swarm).collect() } else { Vec::new() };
+        let mut joined: Vec<String> = waiting.iter().map(|(_, member)| member.profile.name.clone()).collect();
+        joined.sort_by_cached_key(|name| natural_key(name));
+        TransferStatus {
+            id: self.id.to_string(),
+            name: self.name(),
+            bytes: self.content.size,
+            policy: self.policy.to_string(),
+            state: match self.clock {
+                None => TransferState::Waiting,
+                Some(_) if self.is_serving() => TransferState::Serving,
+                Some(_) => TransferState::Running,
+            },
+            error: None,
+            source: self.source.map(|source| source.to_string()),
+            waiting_for: if self.clock.is_none() { self.audience.shortfall(swarm) } else { 0 },
+            seconds: self.elapsed(now).as_secs_f64(),
+            weighted_mean_seconds: status::weighted_mean_seconds(&peers),
+            planned_seconds: planned.map(|planned| planned.mean),
+            bound_seconds: planned.map(|planned| planned.bound),
+            epochs: self.epochs.number(),
+            bottleneck: view.bottleneck(),
+            peers,
+            edges: Vec::new(),
+            history: Vec::new(),
+            packed_bytes: self.packed_bytes,
+            joined,
+            unmatched: self.audience.unmatched(&waiting),
+        }
     }
 
-    fn progress_due(&self, now: Instant) -> Option<Instant> {
-        let interval = PROGRESS_INTERVAL * (1 + self.roster.len() as u32 / 17);
-        (self.told.1 && self.source.is_some()).then(|| self.told.0.map_or(now, |at| at + interval))
+    fn start_if_ready(&mut self, cx: &mut Context<'_>) {
+        if self.clock.is_some() || self.source.is_none() || self.audience.shortfall(cx.swarm) > 0 {
+            return;
+        }
+        self.clock = Some(Clock { at: cx.now, elapsed_then: Duration::ZERO });
+        self.forecasts = Forecasts::new(cx.now);
+        self.request_epoch(cx.now, Urgency::Now, "start".into());
+        for node in cx.swarm.peers().map(|(node, _)| node).collect::<Vec<_>>() {
+            self.enrol(cx, node);
+        }
+        cx.emit(Event::Started { transfer: self.id, name: self.name(), bytes: self.content.size });
+    }
+
+    /// A standing peer takes part in every transfer. One that stays for a single transfer is bound to the first that
+    /// selects it.
+    fn enrol(&mut self, cx: &mut Context<'_>, node: NodeId) {
+        let Some(member) = cx.swarm.members.get_mut(&node) else { return };
+        let Some(stay) = member.stay() else { return };
+        let selected = self.audience.selects(node, &member.profile.name);
+        let is_free = stay == Stay::Always || (selected && member.bound_to.is_none_or(|id| id == self.id));
+        if !is_free || self.roster.enrol(cx.now, self.elapsed(cx.now), node, member, selected).is_none() {
+            return;
+        }
+        if stay != Stay::Always {
+            member.bound_to = Some(self.id);
+        }
+        self.audience.note_enrolled(node, &member.profile.name);
+        self.request_epoch(cx.now, Urgency::Changed, format!("{} joined", member.profile.name));
+        *cx.unsaved = true;
+    }
+
+    fn give_up_on_peers(&mut self, cx: &mut Context<'_>) {
+        let patience = self.terms.patience.max(RESTART_GRACE);
+        *cx.unsaved |= self.roster.give_up_on_vanished(cx.now, patience, self.terms.standing);
+        if let Some(source) = self.source.filter(|_| !self.terms.standing) {
+            let is_fed = |node| {
+                self.epochs.current().is_some_and(|epoch| epoch.edges.keys().any(|&(_, to)| to == node))
+            };
+            let is_cut_off = |node| cx.swarm.is_dead_edge(node, source) && !is_fed(node);
+            *cx.unsaved |= self.roster.give_up_on_cut_off(cx.now, patience, is_cut_off);
+        }
+    }
+
+    fn release_peers(&mut self, cx: &mut Context<'_>) {
+        for (node, record) in self.roster.release_finished(cx.swarm, self.terms.standing) {
+            cx.send(node, ToNode::End(self.id, record.verdict.and_then(Result::err)));
+            self.request_epoch(cx.now, Urgency::Improvement, format!("{} left", record.name));
+        }
     }
 
     fn outcome(&self, now: Instant) -> Option<Result<(), String>> {
-        if self.awaits_anyone() {
-            let active = self.roster.values().map(|part| part.advanced).fold(self.source_lost, Instant::max);
+        if self.roster.awaits_anyone() {
+            let active = self.roster.advanced_at().into_iter().fold(self.source_lost_at, Instant::max);
             let orphaned = self.source.is_none() && now >= active + ORPHAN_PATIENCE;
             return orphaned
                 .then(|| Err("its source left, and the peers do not hold all of it between them".into()));
         }
         // A source that has only lost its connection is owed the result.
         let stays_open = match self.source {
-            Some(_) => self.terms.standing || self.epochs.first_outlook_pending(),
-            None => now < self.source_lost + 2 * REUNION,
+            Some(_) => self.terms.standing || self.forecasts.first_is_pending(),
+            None => now < self.source_lost_at + 2 * RESTART_GRACE,
         };
         (!stays_open).then_some(Ok(()))
+    }
+
+    fn request_epoch(&mut self, now: Instant, urgency: Urgency, cause: String) {
+        if self.clock.is_none() {
+            return;
+        }
+        tracing::debug!(transfer = %self.id, ?urgency, "an epoch is wanted: {}", printable(&cause));
+        match urgency {
+            Urgency::Changed | Urgency::Estimate { .. } => self.forecasts.invalidate(Scope::Whole),
+            Urgency::Improvement => self.forecasts.invalidate(Scope::Rest),
+            Urgency::Now | Urgency::After(_) => {}
+        }
+        self.epochs.request(now, urgency, cause);
+    }
+
+    fn plan_if_due(&mut self, cx: &mut Context<'_>) {
+        if self.helpers_received != self.is_serving() {
+            self.helpers_received = self.is_serving();
+            let cause = if self.helpers_received { "nobody is waited for" } else { "a peer is waited for" };
+            self.request_epoch(cx.now, Urgency::Improvement, cause.into());
+        }
+        let everyone_is_back = || self.source.is_some() && self.roster.present().count() == self.roster.len();
+        self.epochs.stop_holding(cx.now, everyone_is_back);
+
+        let planner = self.epochs.take_planner_if_due(cx.now, self.roster.len());
+        let scope = self.forecasts.start_if_due(cx.now, !self.roster.awaits_anyone());
+        let view = self.view(cx.swarm);
+        let allocate = planner.map(|planner| Task::Allocate(planner, view.input(self.epochs.current())));
+        let forecast = scope.map(|scope| Task::Forecast {
+            present: view.snapshot(),
+            whole: if scope == Scope::Whole { view.whole() } else { None },
+        });
+        let work = |task| Output::Work(Work { transfer: self.id, policy: self.policy, task });
+        cx.outputs.extend(allocate.into_iter().chain(forecast).map(work));
+    }
+
+    fn begin_epoch(&mut self, cx: &mut Context<'_>, planner: Replanner, mut epoch: Epoch) {
+        let elapsed = self.elapsed(cx.now);
+        let is_guess =
+            |from| cx.swarm.members.get(from).is_some_and(|member| member.known_uplink().is_none());
+        if let Some(left) = STARTUP.checked_sub(elapsed)
+            && epoch.edges.keys().any(|(from, _)| is_guess(from))
+        {
+            epoch.quantum = Duration::ZERO;
+            self.request_epoch(cx.now, Urgency::After(left), "first measurements".into());
+        }
+        for live in &epoch.input.snapshot.peers {
+            self.roster
+                .get_mut(NodeId(live.id))
+                .into_iter()
+                .for_each(|peer| peer.set_planned_links(live.peer));
+        }
+        self.forecasts.note_epoch(epoch.input.snapshot.peers.len());
+        let entry = self.epochs.begin(cx.now, elapsed, planner, epoch);
+        let Some(epoch) = self.epochs.current() else { return };
+        tracing::debug!(
+            transfer = %self.id,
+            seconds = entry.seconds,
+            edges = epoch.edges.len(),
+            source_uplink = epoch.input.snapshot.source_uplink,
+            quantum = ?epoch.quantum,
+            bottleneck = ?epoch.bottleneck,
+            "epoch {} begins: {}",
+            entry.epoch,
+            printable(&entry.cause),
+        );
+        cx.emit(Event::Epoch { transfer: self.id, epoch: entry.epoch, cause: entry.cause });
+
+        let (content, view) = (&self.content, self.view(cx.swarm));
+        let maker =
+            PlanMaker { transfer: self.id, content, policy: self.policy, number: entry.epoch, epoch, view };
+        for (node, plan) in maker.plans() {
+            let named = plan.edges.iter().map(|edge| edge.node).chain(plan.fallbacks.iter().copied());
+            let contacts = cx.swarm.introduce(node, named);
+            if !contacts.is_empty() {
+                cx.send(node, ToNode::Contacts(contacts));
+            }
+            if self.sent_plans.replace(node, &plan) {
+                cx.send(node, ToNode::Plan(Box::new(plan)));
+            }
+        }
+    }
+
+    /// Whether it is open only for late joiners. It then completes its helpers' copies too.
+    fn is_serving(&self) -> bool {
+        self.terms.standing && !self.roster.awaits_anyone()
+    }
+
+    fn elapsed(&self, now: Instant) -> Duration {
+        let elapsed =
+            |clock: Clock| clock.elapsed_then.saturating_add(now.saturating_duration_since(clock.at));
+        self.clock.map_or(Duration::ZERO, elapsed)
+    }
+
+    fn view<'a>(&'a self, swarm: &'a Swarm) -> PlannerView<'a> {
+        let (size, helpers_receive) = (self.content.size, self.is_serving());
+        PlannerView { swarm, roster: &self.roster, source: self.source, size, helpers_receive }
+    }
+
+    fn status_view(&self, now: Instant) -> StatusView<'_> {
+        let (size, epoch) = (self.content.size, self.epochs.current());
+        StatusView { now, size, roster: &self.roster, epoch, forecasts: &self.forecasts }
     }
 }

@@ -1,18 +1,17 @@
 //! Who takes part in a transfer, and who is no longer waited for.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use ratecast_wire::{
     NodeId,
-    control::{Stage, Stay, ToNode},
+    control::{Stage, Stay},
 };
 
-use super::{
-    Context, REUNION, Transfer,
-    part::{Part, Presence},
-};
+use super::participant::{Participant, Presence};
 use crate::{
-    Event,
     member::{Member, Swarm},
     saved::Record,
 };
@@ -20,106 +19,209 @@ use crate::{
 /// The most peers on one transfer's record, counting those that have come and gone.
 const MAX_ROSTER: usize = 4096;
 
-impl Transfer {
-    fn selects(&self, node: NodeId, member: &Member) -> bool {
-        self.terms.to.is_empty() || self.terms.to.iter().any(|pattern| member.matches(node, pattern))
+/// Every peer that takes part in a transfer, or has.
+#[derive(Debug, Default)]
+pub(super) struct Roster {
+    peers: BTreeMap<NodeId, Participant>,
+}
+
+impl Roster {
+    /// The roster of a saved transfer. Every peer counts as having just vanished.
+    pub(super) fn restore(now: Instant, records: Vec<(NodeId, Record)>) -> Self {
+        let restore = |(node, record)| (node, Participant::new(now, record, Presence::GoneSince(now)));
+        Self { peers: records.into_iter().map(restore).collect() }
     }
 
-    /// Helpers count, but one peer at least must be one that is waited for.
-    pub(super) fn peers_missing(&self, swarm: &Swarm) -> u32 {
-        let joined = || {
-            swarm.peers().filter(|&(node, member)| member.bound_to.is_none() && self.selects(node, member))
-        };
-        let any_receiver = joined().any(|(_, member)| member.weight() > 0.0);
-        self.terms.wait_for.saturating_sub(joined().count() as u32).max((!any_receiver).into())
+    pub(super) fn records(&self) -> Vec<(NodeId, Record)> {
+        self.iter().map(|(node, peer)| (node, peer.record().clone())).collect()
     }
 
-    pub(super) fn start_if_ready(&mut self, cx: &mut Context<'_>) {
-        if self.clock.is_some() || self.source.is_none() || self.peers_missing(cx.swarm) > 0 {
-            return;
-        }
-        self.clock = Some((cx.now, Duration::ZERO));
-        for node in cx.swarm.peers().map(|(node, _)| node).collect::<Vec<_>>() {
-            self.enrol(cx, node);
-        }
-        self.epochs.start(cx.now);
-        cx.emit(Event::Started { transfer: self.id, name: self.name(), bytes: self.content.size });
+    pub(super) fn len(&self) -> usize {
+        self.peers.len()
     }
 
-    pub(super) fn enrol(&mut self, cx: &mut Context<'_>, node: NodeId) {
-        let Some(member) = cx.swarm.members.get(&node) else { return };
-        let (Some(stay), selected) = (member.stay(), self.selects(node, member)) else { return };
-        let known = self.roster.contains_key(&node);
-        let only_once = stay != Stay::Always;
-        if (only_once && (!selected || member.bound_to.is_some_and(|id| id != self.id)))
-            || (!known && self.roster.len() >= MAX_ROSTER)
-        {
-            return;
-        }
-        let record = Record {
-            name: member.profile.name.clone(),
-            incarnation: member.profile.incarnation,
-            selected,
-            weight: member.weight(),
-            joined: self.elapsed(cx.now),
-            ..Record::default()
-        };
-        let part =
-            self.roster.entry(node).or_insert_with(|| Part::new(cx.now, record.clone(), Presence::Here));
-        part.rejoin(cx.now, record.incarnation);
-        (part.record.name, part.record.weight, part.record.selected) = (record.name, record.weight, selected);
-        part.record.address = Some(member.address);
-        self.epochs.want(cx.now, format!("{} joined", part.record.name));
-        if let Some(member) = cx.swarm.members.get_mut(&node).filter(|_| only_once) {
-            member.bound_to = Some(self.id);
-        }
-        *cx.unsaved = true;
+    /// The peers, in the order of their ids.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (NodeId, &Participant)> {
+        self.peers.iter().map(|(&node, peer)| (node, peer))
     }
 
-    pub(super) fn give_up_on_peers(&mut self, cx: &mut Context<'_>) {
-        let (now, patience) = (cx.now, self.terms.patience.max(REUNION));
-        let expired = |since: Instant| now.saturating_duration_since(since) >= patience;
-        let vanished = |part: &Part| matches!(part.presence, Presence::GoneSince(since) if expired(since));
-        // A standing transfer outlives any number of peers, and a helper is nobody's loss.
-        self.roster.retain(|_, part| !(vanished(part) && (self.terms.standing || part.weight() == 0.0)));
-        for (&node, part) in self.roster.iter_mut().filter(|(_, part)| part.is_awaited()) {
-            let cut_off = !self.terms.standing
-                && expired(part.advanced)
-                && !part.holds_all()
-                && self.source.is_some_and(|source| self.epochs.is_cut_off(cx.swarm, node, source));
-            let reason = match (vanished(part), cut_off) {
-                (true, _) => format!("it vanished and did not come back within {} s", patience.as_secs()),
-                (_, true) => {
-                    "it can reach the coordinator but no node that has the data; check its firewall for UDP"
-                        .into()
-                }
-                _ => continue,
-            };
-            part.record.verdict = Some(Err(reason));
-            *cx.unsaved = true;
-        }
+    /// The peers that are connected and have not been released.
+    pub(super) fn present(&self) -> impl Iterator<Item = (NodeId, &Participant)> {
+        self.iter().filter(|(_, peer)| peer.is_here())
     }
 
-    /// Lets peers go that came for this transfer only.
-    pub(super) fn release_peers(&mut self, cx: &mut Context<'_>) {
-        let all_done = self.terms.standing && !self.awaits_anyone();
-        for (&node, part) in self.roster.iter_mut().filter(|(_, part)| part.presence == Presence::Here) {
-            let own_done = matches!(part.stage, Stage::Done | Stage::HookFailed(_) | Stage::Failed(_));
-            let may_leave = match cx.swarm.members.get(&node).and_then(Member::stay) {
+    pub(super) fn get(&self, node: NodeId) -> Option<&Participant> {
+        self.peers.get(&node)
+    }
+
+    pub(super) fn get_mut(&mut self, node: NodeId) -> Option<&mut Participant> {
+        self.peers.get_mut(&node)
+    }
+
+    pub(super) fn awaits_anyone(&self) -> bool {
+        self.peers.values().any(Participant::is_awaited)
+    }
+
+    pub(super) fn has_vanished_peers(&self) -> bool {
+        self.peers.values().any(|peer| matches!(peer.presence(), Presence::GoneSince(_)))
+    }
+
+    /// When any peer last gained anything.
+    pub(super) fn advanced_at(&self) -> Option<Instant> {
+        self.peers.values().map(Participant::advanced_at).max()
+    }
+
+    /// Adds a peer `elapsed` into the transfer, or welcomes it back. Returns `None` if there is no room.
+    pub(super) fn enrol(
+        &mut self,
+        now: Instant,
+        elapsed: Duration,
+        node: NodeId,
+        member: &Member,
+        selected: bool,
+    ) -> Option<&mut Participant> {
+        if self.peers.len() >= MAX_ROSTER && !self.peers.contains_key(&node) {
+            return None;
+        }
+        let new = || Participant::new(now, Record { joined: elapsed, ..Record::default() }, Presence::Here);
+        let peer = self.peers.entry(node).or_insert_with(new);
+        peer.join(now, member, selected);
+        Some(peer)
+    }
+
+    /// Stops waiting for peers that have been gone for `patience`, and returns whether any has failed by that.
+    ///
+    /// A `standing` transfer outlives any number of peers, and a helper is nobody's loss, so those are just forgotten.
+    pub(super) fn give_up_on_vanished(&mut self, now: Instant, patience: Duration, standing: bool) -> bool {
+        let expired = |peer: &Participant| matches!(peer.presence(), Presence::GoneSince(since) if now.saturating_duration_since(since) >= patience);
+        self.peers.retain(|_, peer| !(expired(peer) && (standing || peer.weight() == 0.0)));
+        self.give_up(|_, peer| {
+            expired(peer)
+                .then(|| format!("it vanished and did not come back within {} s", patience.as_secs()))
+        })
+    }
+
+    /// Stops waiting for peers that are cut off and have gained nothing for `patience`, and returns whether any was.
+    pub(super) fn give_up_on_cut_off(
+        &mut self,
+        now: Instant,
+        patience: Duration,
+        is_cut_off: impl Fn(NodeId) -> bool,
+    ) -> bool {
+        self.give_up(|node, peer| {
+            let stalled = now.saturating_duration_since(peer.advanced_at()) >= patience && !peer.holds_all();
+            (stalled && is_cut_off(node)).then(|| {
+                "it can reach the coordinator but no node that has the data; check its firewall for UDP"
+                    .into()
+            })
+        })
+    }
+
+    /// Fails every peer that is still waited for, because the whole transfer has ended for `reason`.
+    pub(super) fn give_up_on_all(&mut self, reason: &str) {
+        self.give_up(|_, peer| match peer.presence() {
+            Presence::GoneSince(_) => Some(format!("it vanished, and then {reason}")),
+            Presence::Here | Presence::Released => Some(reason.into()),
+        });
+    }
+
+    /// Lets go the peers that came for this transfer only and have no more to do, and returns them.
+    pub(super) fn release_finished(&mut self, swarm: &Swarm, standing: bool) -> Vec<(NodeId, Record)> {
+        let all_done = standing && !self.awaits_anyone();
+        let mut released = Vec::new();
+        for (&node, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.is_here()) {
+            let failed = matches!(peer.stage(), Stage::Failed(_));
+            let own_done = failed || matches!(peer.stage(), Stage::Done | Stage::HookFailed(_));
+            let may_leave = match swarm.members.get(&node).and_then(Member::stay) {
                 Some(Stay::UntilOwnDone) => own_done,
-                Some(Stay::UntilAllDone) => (all_done && own_done) || matches!(part.stage, Stage::Failed(_)),
+                Some(Stay::UntilAllDone) => failed || (all_done && own_done),
                 Some(Stay::Always) | None => false,
             };
             if may_leave {
-                part.presence = Presence::Released;
-                cx.send(node, ToNode::End(self.id, part.record.verdict.clone().and_then(Result::err)));
-                self.epochs.prefer(cx.now, format!("{} left", part.record.name));
+                peer.release();
+                released.push((node, peer.record().clone()));
             }
         }
-        if self.terms.standing {
-            self.roster.retain(|node, part| {
-                part.presence != Presence::Released || cx.swarm.members.contains_key(node)
+        if standing {
+            self.peers.retain(|node, peer| {
+                peer.presence() != Presence::Released || swarm.members.contains_key(node)
             });
         }
+        released
+    }
+
+    fn give_up(&mut self, reason_for: impl Fn(NodeId, &Participant) -> Option<String>) -> bool {
+        let mut any = false;
+        for (&node, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.is_awaited()) {
+            if let Some(reason) = reason_for(node, peer) {
+                peer.give_up(reason);
+                any = true;
+            }
+        }
+        any
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ratecast_wire::control::Kind;
+
+    use super::*;
+    use crate::testing::{SECOND, progress, swarm};
+
+    fn enrolled(now: Instant, swarm: &Swarm) -> Roster {
+        let mut roster = Roster::default();
+        for (node, member) in swarm.peers() {
+            roster.enrol(now, Duration::ZERO, node, member, true);
+        }
+        roster
+    }
+
+    fn names(roster: &Roster) -> Vec<&str> {
+        roster.iter().map(|(_, peer)| peer.name()).collect()
+    }
+
+    #[test]
+    fn a_vanished_peer_fails_when_patience_runs_out_and_a_helper_is_forgotten() {
+        let now = Instant::now();
+        let records = enrolled(now, &swarm(&[("a", 1.0), ("helper", 0.0)])).records();
+        let mut roster = Roster::restore(now, records.clone());
+        assert!(!roster.give_up_on_vanished(now + 4 * SECOND, 5 * SECOND, false) && roster.awaits_anyone());
+        assert!(roster.give_up_on_vanished(now + 5 * SECOND, 5 * SECOND, false) && !roster.awaits_anyone());
+        assert_eq!(names(&roster), ["a"]);
+
+        let mut standing = Roster::restore(now, records);
+        assert!(!standing.give_up_on_vanished(now + 5 * SECOND, 5 * SECOND, true));
+        assert_eq!(standing.len(), 0);
+    }
+
+    #[test]
+    fn only_a_peer_that_is_both_stalled_and_cut_off_is_given_up() {
+        let now = Instant::now();
+        let mut roster = enrolled(now, &swarm(&[("stalled", 1.0), ("moving", 1.0), ("queued", 1.0)]));
+        let later = now + 5 * SECOND;
+        roster.get_mut(NodeId(2)).unwrap().take_report(later, SECOND, progress(Stage::Receiving, 1));
+        assert!(roster.give_up_on_cut_off(later, 5 * SECOND, |node| node != NodeId(3)));
+        assert_eq!(roster.iter().map(|(_, peer)| peer.is_awaited()).collect::<Vec<_>>(), [false, true, true]);
+    }
+
+    #[test]
+    fn each_peer_is_released_when_its_stay_ends() {
+        let (now, mut swarm) = (Instant::now(), swarm(&[("always", 1.0), ("all", 1.0), ("own", 1.0)]));
+        for (node, stay) in [(2, Stay::UntilAllDone), (3, Stay::UntilOwnDone)] {
+            swarm.members.get_mut(&NodeId(node)).unwrap().profile.kind = Kind::Peer { weight: 1.0, stay };
+        }
+        let mut roster = enrolled(now, &swarm);
+        let mut finish = |node| {
+            roster.get_mut(NodeId(node)).unwrap().take_report(now, SECOND, progress(Stage::Done, 1));
+            roster
+                .release_finished(&swarm, true)
+                .into_iter()
+                .map(|(_, record)| record.name)
+                .collect::<Vec<_>>()
+        };
+        assert!(finish(2).is_empty());
+        assert_eq!(finish(3), ["own"]);
+        assert_eq!(finish(1), ["all"]);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ratecast_integration_tests::swarm::{COORDINATOR, Fault, File, HostSpec, SOURCE, Swarm};
+use ratecast_integration_tests::swarm::{COORDINATOR, Fault, File, HostSpec, SOURCE, Swarm, terms};
 use ratecast_planner::Policy;
 use ratecast_wire::{
     control::{Change, Stay},
@@ -124,6 +124,20 @@ fn the_plan_avoids_edges_that_cannot_be_opened() {
     let ids = [&peer(&status, "node-1").id, &peer(&status, "node-2").id];
     assert!(!status.edges.iter().any(|edge| ids.contains(&&edge.from) && ids.contains(&&edge.to)));
     finish(&mut swarm, &file, 1..=PEERS, 15.0);
+}
+
+#[test]
+fn peers_that_were_partitioned_in_one_transfer_relay_to_each_other_in_the_next() {
+    let (mut swarm, _) = sending(HostSpec::alike(20.0, 2, 20.0, 20.0), SIZE, Policy::Auto);
+    swarm.at(0.0, Fault::Cut(1, 2));
+    assert_eq!(swarm.run_to_end(60.0).error, None);
+    swarm.run_for(10.0);
+    swarm.apply(Fault::Heal(1, 2));
+    let before = swarm.counts(SOURCE).sent_bytes;
+    swarm.publish(&File::new("second", SIZE), terms(Policy::Auto));
+    assert_eq!(swarm.run_to_end(60.0).error, None);
+    let sent = swarm.counts(SOURCE).sent_bytes - before;
+    assert!(sent < SIZE * 12 / 10, "the source sent {sent} bytes");
 }
 
 #[test]

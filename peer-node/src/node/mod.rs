@@ -124,6 +124,8 @@ impl Node {
                 if let Some(transfer) = self.transfers.remove(&id) {
                     transfer.end(&mut self.shared, &mut self.links);
                     self.shared.emit(Event::Ended(id, reason));
+                    // The coordinator forgets an idle node's dead edges, so the node must before the next plan comes.
+                    self.reconcile_links();
                 }
             }
             ToNode::Caps(caps) => {
