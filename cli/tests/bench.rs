@@ -97,6 +97,11 @@ fn bad_input_is_named() {
         (SCENARIO, "--baseline ftp", "libtorrent and http"),
         (SCENARIO, "--image some", "--backend docker"),
         (SCENARIO, "--svg absent/chart.svg", "cannot write"),
+        (SCENARIO, "absent", "cannot read"),
+        (SCENARIO, "--older small.toml", "PATH"),
+        (SCENARIO, "copies --compress gzip", "auto, always or never"),
+        (SCENARIO, ". --baseline http", "not a folder"),
+        (SCENARIO, "small.toml --older .", "both be files"),
         ("colour = 1", "", "line 1"),
         (&mute, "", "acknowledgements"),
     ] {
@@ -109,9 +114,10 @@ fn bad_input_is_named() {
 #[cfg(target_os = "linux")]
 fn every_missing_tool_is_named_at_once() {
     let ended =
-        Bench::start(SCENARIO, "--backend docker --loss 1 --baseline libtorrent", Some("/absent")).end();
+        Bench::start(SCENARIO, "--backend docker --loss 1 --baseline libtorrent,rsync", Some("/absent"))
+            .end();
     assert_eq!(ended.status, Some(1));
-    for advice in ["iproute2", "nftables", "Docker Engine", "pip install libtorrent"] {
+    for advice in ["iproute2", "nftables", "Docker Engine", "pip install libtorrent", "install rsync"] {
         assert!(ended.messages.contains(advice), "{advice} in {}", ended.messages);
     }
 }
@@ -156,5 +162,35 @@ fn an_interrupted_run_leaves_nothing() {
         kill_process(Pid::from_child(&bench.child), Signal::INT).unwrap();
         let ended = bench.end();
         assert_eq!(ended.status, Some(130), "{}", ended.messages);
+    }
+}
+
+#[test]
+#[ignore = "needs root, iproute2, Docker and rsync"]
+fn ratecast_and_rsync_update_an_older_version_of_a_real_path() {
+    let versions = TempDir::new().unwrap();
+    let mut data = vec![0; BYTES as usize];
+    fastrand::Rng::with_seed(1).fill(&mut data);
+    for (version, extra) in [("old", "gone"), ("new", "plus")] {
+        let folder = versions.path().join(version);
+        fs::create_dir(&folder).unwrap();
+        fs::write(folder.join("data[1]"), &data)
+            .and_then(|()| fs::write(folder.join(extra), version))
+            .unwrap();
+        data[BYTES as usize - 1] ^= 1;
+    }
+    for (below, backend) in [("", "namespaces"), ("/data[1]", "docker")] {
+        let [old, new] =
+            ["old", "new"].map(|version| format!("{}/{version}{below}", versions.path().display()));
+        let flags =
+            format!("{new} --older {old} --backend {backend} --compress never --baseline rsync --json");
+        let report = Bench::start(SCENARIO, &flags, None).end().report(0);
+        assert!(
+            report["bytes"].as_u64() >= Some(BYTES) && report["older_bytes"] == report["bytes"],
+            "{report}"
+        );
+        for run in [&report, &report["baselines"][0]] {
+            assert!(run["ok"] == true && run["peer_received_bytes"].as_u64().unwrap() < BYTES, "{run}");
+        }
     }
 }

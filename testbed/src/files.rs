@@ -12,6 +12,7 @@ use ratecast_proto::{manifest::STATE_FOLDER, units::Size};
 use crate::{
     Observer,
     error::{Context, Error, Result},
+    tool,
 };
 
 /// The bytes that are written or compared between two looks for a request to stop.
@@ -59,6 +60,17 @@ impl Payload {
             file.write_all(&chunk[..CHUNK.min(bytes - offset) as usize]).cannot("write", &path)?;
         }
         Ok(Self { path, bytes })
+    }
+
+    /// Copies it to the new path `to`, with its times, modes, links and holes.
+    pub(crate) fn copy_to(&self, to: PathBuf) -> Result<Self> {
+        tool::output(tool::words("cp -a --").arg(&self.path).arg(&to))?;
+        Ok(Self { path: to, bytes: self.bytes })
+    }
+
+    /// The name that its copies have.
+    pub(crate) fn name(&self) -> &std::ffi::OsStr {
+        self.path.file_name().unwrap_or_default()
     }
 
     /// The bytes of file data in it.

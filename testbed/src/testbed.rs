@@ -24,6 +24,8 @@ pub struct Setup {
     pub backend: Backend,
     /// What to distribute. `None` is a random file of the scenario's size.
     pub payload: Option<Payload>,
+    /// What each peer with weight holds under the payload's name when a run starts.
+    pub older: Option<Payload>,
     /// The ratecast executable.
     pub binary: PathBuf,
     /// Folders that could hold the copies. The first with enough room is used.
@@ -34,6 +36,7 @@ pub struct Setup {
 pub struct Testbed {
     pub(crate) scenario: Scenario,
     pub(crate) payload: Payload,
+    pub(crate) older: Option<Payload>,
     // Containers mount the folder, so they are dropped first.
     pub(crate) hosts: Hosts,
     pub(crate) folder: Scratch,
@@ -42,7 +45,7 @@ pub struct Testbed {
 impl Testbed {
     /// Makes the hosts and the payload. It first names all that the machine lacks to run `contenders`.
     pub fn new(setup: Setup, contenders: &[Contender], observer: &dyn Observer) -> Result<Self> {
-        let Setup { scenario, backend, payload, binary, places } = setup;
+        let Setup { scenario, backend, payload, older, binary, places } = setup;
         let peers = scenario.peers.len();
         if peers > MAX_PEERS {
             return Err(Error::Unsuitable(format!(
@@ -53,19 +56,36 @@ impl Testbed {
         let bytes = payload.as_ref().map_or(scenario.size, Payload::size).bytes();
         let mut missing = backend.missing();
         for contender in contenders {
-            if let Contender::Baseline(baseline, python) = contender {
+            if let Contender::Baseline { baseline, python, .. } = contender {
                 if bytes == 0 {
                     return Err(Error::Unsuitable("a baseline needs a size above 0".into()));
                 }
+                if !baseline.syncs_trees() && payload.as_ref().is_some_and(|payload| payload.path.is_dir()) {
+                    return Err(Error::Unsuitable(format!(
+                        "the {baseline} baseline sends one file, and not a folder"
+                    )));
+                }
                 missing.extend(baseline.missing(python));
             }
+        }
+        if older
+            .as_ref()
+            .is_some_and(|older| older.path.is_dir() != payload.as_ref().is_some_and(|new| new.path.is_dir()))
+        {
+            return Err(Error::Unsuitable(
+                "the older version and the new one must both be files or both be folders".into(),
+            ));
         }
         if !missing.is_empty() {
             return Err(Error::Missing(missing));
         }
 
-        let place = choose_place(&places, bytes.saturating_mul(peers as u64 + u64::from(payload.is_none())))?;
-        if let Some(payload) = payload.as_ref().filter(|payload| place.starts_with(&payload.path)) {
+        // Containers see only the testbed's own folder, so they need the payload in it.
+        let is_copied = payload.is_none() || matches!(backend, Backend::Docker(..));
+        let per_peer = bytes.saturating_add(older.as_ref().map_or(0, |older| older.size().bytes()));
+        let needed = per_peer.saturating_mul(peers as u64).saturating_add(if is_copied { bytes } else { 0 });
+        let place = choose_place(&places, needed)?;
+        if let Some(payload) = payload.iter().chain(&older).find(|payload| place.starts_with(&payload.path)) {
             return Err(Error::Unsuitable(format!(
                 "the copies would be made inside {:?}; set TMPDIR to a folder outside it",
                 payload.path
@@ -73,11 +93,16 @@ impl Testbed {
         }
         let folder = Scratch::new(&place)?;
         let payload = match payload {
+            Some(payload) if is_copied => {
+                let holder = folder.0.join("payload");
+                std::fs::create_dir(&holder).cannot("create", &holder)?;
+                payload.copy_to(holder.join(payload.name()))?
+            }
             Some(payload) => payload,
             None => Payload::generate(folder.0.join("payload.bin"), bytes, observer)?,
         };
         let hosts = Hosts::new(&backend, &scenario, binary, &folder.0, observer)?;
-        Ok(Self { scenario, payload, hosts, folder })
+        Ok(Self { scenario, payload, older, hosts, folder })
     }
 }
 

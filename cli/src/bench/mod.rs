@@ -12,8 +12,9 @@ use std::{
 };
 
 use anyhow::{Context, anyhow};
+use ratecast_content::Compression;
 use ratecast_planner::Policy;
-use ratecast_testbed::{Backend, Baseline, Contender, Links, Setup, Testbed, scenario::Scenario};
+use ratecast_testbed::{Backend, Baseline, Contender, Links, Payload, Setup, Testbed, scenario::Scenario};
 use ratecast_wire::text::printable;
 use serde::Serialize;
 
@@ -32,6 +33,17 @@ use crate::{
 pub(crate) struct Args {
     /// A scenario file: the size, the source and the peers, in TOML
     scenario: PathBuf,
+
+    /// The file or folder to send, which replaces the scenario's size [default: a file of random bytes]
+    path: Option<PathBuf>,
+
+    /// Start each run with this file or folder on the peers, as an older version of PATH
+    #[arg(long, env = "RATECAST_OLDER", value_name = "PATH", requires = "path")]
+    older: Option<PathBuf>,
+
+    /// When to compress: auto, always or never. With never, rsync does not compress either
+    #[arg(long, env = "RATECAST_COMPRESS", value_name = "WHEN", default_value_t)]
+    compress: Compression,
 
     /// What the hosts are made of
     #[arg(long, env = "RATECAST_BACKEND", value_name = "NAME", default_value = "namespaces")]
@@ -61,7 +73,7 @@ pub(crate) struct Args {
     #[arg(long, env = "RATECAST_REPEAT", value_name = "N", default_value = "1", value_parser = clap::value_parser!(u32).range(1..=1000))]
     repeat: u32,
 
-    /// Also run these on the same links: libtorrent, http. Can be repeated
+    /// Also run these on the same links: libtorrent, http, rsync. Can be repeated
     #[arg(long, env = "RATECAST_BASELINE", value_name = "NAME", value_delimiter = ',')]
     baseline: Vec<Baseline>,
 
@@ -99,12 +111,18 @@ struct Report<'a> {
     rates_declared: bool,
     loss_percent: f64,
     mtu: u16,
+    compress: String,
+    older_bytes: Option<u64>,
     baselines: Vec<RunReport<'a>>,
     runs: Vec<RunReport<'a>>,
 }
 
 pub(crate) fn run(args: Args) -> anyhow::Result<()> {
-    let scenario = Scenario::load(&args.scenario).map_err(bad_input)?;
+    let mut scenario = Scenario::load(&args.scenario).map_err(bad_input)?;
+    let open = |path: &Option<PathBuf>| path.as_deref().map(Payload::open).transpose().map_err(classify);
+    let (payload, older) = (open(&args.path)?, open(&args.older)?);
+    scenario.size = payload.as_ref().map_or(scenario.size, Payload::size);
+    let older_bytes = older.as_ref().map(|older| older.size().bytes());
     if args.image.is_some() && args.backend != BackendName::Docker {
         return Err(bad_input(anyhow!("--image needs --backend docker")));
     }
@@ -112,11 +130,12 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
     watch::supervise(scenario.clone(), args.output.json, move |watch| {
         let contenders = args.contenders()?;
         terminal::note(format_args!("setting up {}", human::count(scenario.peers.len() + 1, "host")));
-        let testbed = Testbed::new(args.setup(&scenario)?, &contenders, watch).map_err(classify)?;
+        let testbed = Testbed::new(Setup { payload, older, ..args.setup(&scenario)? }, &contenders, watch)
+            .map_err(classify)?;
         let expected = Expected::new(scenario, args.policy)?;
         let results = args.race(&testbed, &contenders, &expected, watch)?;
         drop(testbed);
-        args.conclude(&expected, &results)
+        args.conclude(&expected, &results, older_bytes)
     })
 }
 
@@ -127,11 +146,19 @@ impl Args {
             0 | 1 => self.python.clone(),
             _ => std::path::absolute(&self.python).context("cannot find the current folder")?,
         };
-        let ratecast =
-            Contender::Ratecast { policy: self.policy.to_string(), declares_rates: !self.no_rates };
+        let ratecast = Contender::Ratecast {
+            policy: self.policy.to_string(),
+            declares_rates: !self.no_rates,
+            compression: self.compress,
+        };
+        let compresses = self.compress != Compression::Never;
         let distinct =
             self.baseline.iter().enumerate().filter(|&(at, name)| !self.baseline[..at].contains(name));
-        let baselines = distinct.map(|(_, &baseline)| Contender::Baseline(baseline, python.clone()));
+        let baselines = distinct.map(|(_, &baseline)| Contender::Baseline {
+            baseline,
+            python: python.clone(),
+            compresses,
+        });
         Ok([ratecast].into_iter().chain(baselines).collect())
     }
 
@@ -145,7 +172,7 @@ impl Args {
         let memory = std::env::var_os("TMPDIR").is_none().then(|| "/dev/shm".into());
         let places = memory.into_iter().chain([std::env::temp_dir()]).collect();
         let binary = std::env::current_exe().context("cannot find this program's own file")?;
-        Ok(Setup { scenario: scenario.clone(), backend, payload: None, binary, places })
+        Ok(Setup { scenario: scenario.clone(), backend, payload: None, older: None, binary, places })
     }
 
     /// The contenders take turns, so that a change in the machine's load falls on all of them.
@@ -158,7 +185,7 @@ impl Args {
     ) -> anyhow::Result<Vec<Series>> {
         let name = |contender: &Contender| match contender {
             Contender::Ratecast { .. } => "ratecast".into(),
-            Contender::Baseline(baseline, _) => baseline.to_string(),
+            Contender::Baseline { baseline, .. } => baseline.to_string(),
         };
         let mut results: Vec<_> = contenders
             .iter()
@@ -183,7 +210,12 @@ impl Args {
         Ok(results)
     }
 
-    fn conclude(&self, expected: &Expected, results: &[Series]) -> anyhow::Result<()> {
+    fn conclude(
+        &self,
+        expected: &Expected,
+        results: &[Series],
+        older_bytes: Option<u64>,
+    ) -> anyhow::Result<()> {
         let mut typical = results.iter().map(|series| expected.report(&series.contender, series.typical()));
         let failure = typical.clone().find_map(|run| Some(format!("{}: {}", run.contender, run.error?)));
         let title = self.title(&expected.scenario);
@@ -199,6 +231,8 @@ impl Args {
                 rates_declared: !self.no_rates,
                 loss_percent: self.loss,
                 mtu: self.mtu,
+                compress: self.compress.to_string(),
+                older_bytes,
                 baselines: typical.collect(),
                 runs: runs.collect(),
             };
@@ -213,6 +247,11 @@ impl Args {
     fn title(&self, scenario: &Scenario) -> String {
         let name = printable(self.scenario.file_stem().unwrap_or_default().as_bytes());
         let (size, peers) = (human::size(scenario.size.bytes()), human::count(scenario.peers.len(), "peer"));
+        let size = match (&self.path, &self.older) {
+            (Some(path), Some(older)) => format!("{path:?} ({size}) over {older:?}"),
+            (Some(path), None) => format!("{path:?} ({size})"),
+            (None, _) => size,
+        };
         let rates = if self.no_rates { "no rates given" } else { "rates given" };
         let loss = if self.loss > 0.0 { format!(", {}% loss", self.loss) } else { String::new() };
         format!("{name}: {size} to {peers}, policy {}, {rates}, MTU {}{loss}", self.policy, self.mtu)

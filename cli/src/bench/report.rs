@@ -29,6 +29,8 @@ pub(crate) struct RunReport<'a> {
     pub(crate) epochs: Option<u64>,
     /// The source's wire bytes over the size.
     pub(crate) source_copies: Option<f64>,
+    /// The mean of the wire bytes that reached each peer with weight.
+    pub(crate) peer_received_bytes: Option<u64>,
     /// The peers' wasted bytes over the bytes delivered.
     pub(crate) wasted_fraction: Option<f64>,
     /// Every host's processor time over the gigabytes delivered.
@@ -64,6 +66,8 @@ impl Expected {
         };
         let usages = || outcome.peers.iter().map(|peer| &peer.usage).chain([&outcome.source]);
         let cpu: Option<f64> = usages().map(|usage| usage.cpu_seconds).sum();
+        let receivers = outcome.peers.iter().filter(|peer| peer.weight > 0.0);
+        let received: Option<u64> = receivers.map(|peer| peer.usage.wire_received_bytes).sum();
         let wasted =
             outcome.peers.iter().filter_map(|peer| peer.wasted_bytes).reduce(|sum, bytes| sum + bytes);
         let peers = outcome.peers.iter().enumerate().map(|(index, measured)| PeerReport {
@@ -83,6 +87,9 @@ impl Expected {
             bound_seconds: forecast.map(|plan| plan.bound_seconds),
             epochs: outcome.epochs,
             source_copies: outcome.source.wire_sent_bytes.and_then(|sent| per_byte(sent as f64, 1)),
+            peer_received_bytes: received
+                .filter(|_| outcome.ok)
+                .and_then(|sum| sum.checked_div(copies as u64)),
             wasted_fraction: wasted.and_then(|wasted| per_byte(wasted as f64, copies)),
             cpu_seconds_per_gb: cpu.and_then(|cpu| per_byte(cpu * 1e9, copies)),
             peak_memory_bytes: usages().filter_map(|usage| usage.peak_memory_bytes).max(),

@@ -42,8 +42,17 @@ pub(crate) fn note_failures(run: &RunReport<'_>) {
 
 /// Each contender's typical run host by host, and then the contenders side by side.
 pub(super) fn all(expected: &Expected, contenders: &[Series]) -> String {
-    let titles =
-        ["contender", "weighted mean", "range", "over plan", "source sent", "waste", "CPU s/GB", "memory"];
+    let titles = [
+        "contender",
+        "weighted mean",
+        "range",
+        "over plan",
+        "source sent",
+        "into a peer",
+        "waste",
+        "CPU s/GB",
+        "memory",
+    ];
     let mut rows = vec![titles.map(String::from).to_vec()];
     let mut text = String::new();
     for series in contenders {
@@ -64,6 +73,7 @@ pub(super) fn all(expected: &Expected, contenders: &[Series]) -> String {
                 format!("{:.2}x", mean / plan)
             }),
             cell(run.source_copies, |copies| format!("{copies:.2}x")),
+            cell(run.peer_received_bytes, human::size),
             cell(run.wasted_fraction, |fraction| format!("{:.2}%", fraction * 100.0)),
             cell(run.cpu_seconds_per_gb, |seconds| format!("{seconds:.1}")),
             cell(run.peak_memory_bytes, human::size),

@@ -49,10 +49,15 @@ pub(crate) fn run(args: Args) -> anyhow::Result<()> {
         scenario: scenario.clone(),
         backend: Backend::Loopback,
         payload,
+        older: None,
         binary: std::env::current_exe().context("cannot find this program's own file")?,
         places: vec![std::env::temp_dir()],
     };
-    let contender = Contender::Ratecast { policy: args.policy.to_string(), declares_rates: true };
+    let contender = Contender::Ratecast {
+        policy: args.policy.to_string(),
+        declares_rates: true,
+        compression: Default::default(),
+    };
 
     watch::supervise(scenario.clone(), args.output.json, move |watch| {
         let testbed = Testbed::new(setup, &[], watch).map_err(classify)?;

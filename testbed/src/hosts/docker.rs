@@ -120,10 +120,17 @@ fn json(line: &str) -> Result<Value> {
 
 impl Container {
     /// Returns once the program runs, so that Docker's delay in starting it is on nobody's clock.
-    pub(super) fn ratecast(&self, args: &[OsString], label: String, log: PathBuf) -> Result<Process> {
+    pub(super) fn ratecast(
+        &self,
+        args: &[OsString],
+        cache: &Path,
+        label: String,
+        log: PathBuf,
+    ) -> Result<Process> {
         let earlier = self.ratecasts()?;
-        let mut command = tool::words(&format!("docker exec --interactive {} ratecast", self.0));
-        command.args(args);
+        let mut command =
+            tool::words(&format!("docker exec --interactive --env XDG_CACHE_HOME {} ratecast", self.0));
+        command.args(args).env("XDG_CACHE_HOME", cache);
         let mut process = Process::start(command, label, log)?;
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline {

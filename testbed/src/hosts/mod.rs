@@ -138,19 +138,20 @@ impl Hosts {
         command
     }
 
-    /// Starts ratecast on a host.
+    /// Starts ratecast on a host. Its own `cache` keeps a run from gaining by an earlier one.
     pub(crate) fn ratecast(
         &self,
         host: usize,
         args: &[OsString],
+        cache: &Path,
         label: String,
         log: PathBuf,
     ) -> Result<Process> {
         if let Some(container) = &self.hosts[host].container {
-            return container.ratecast(args, label, log);
+            return container.ratecast(args, cache, label, log);
         }
         let mut command = self.command(host, &self.binary);
-        command.args(args);
+        command.args(args).env("XDG_CACHE_HOME", cache);
         Process::start(command, label, log)
     }
 }

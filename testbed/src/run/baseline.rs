@@ -20,6 +20,8 @@ pub enum Baseline {
     Libtorrent,
     /// Every peer fetches the file from the source over plain HTTP.
     Http,
+    /// Every peer pulls from an rsync daemon on the source.
+    Rsync,
 }
 
 impl Baseline {
@@ -27,7 +29,13 @@ impl Baseline {
         match self {
             Self::Libtorrent => include_str!("torrent_host.py"),
             Self::Http => include_str!("http_host.py"),
+            Self::Rsync => include_str!("rsync_host.py"),
         }
+    }
+
+    /// Whether it sends folders, and updates an older version. The others fetch one whole file.
+    pub(crate) fn syncs_trees(self) -> bool {
+        self == Self::Rsync
     }
 
     /// What this machine lacks to run it.
@@ -35,6 +43,12 @@ impl Baseline {
         let (code, advice) = match self {
             Self::Libtorrent => ("import libtorrent", "Python 3 with `pip install libtorrent`"),
             Self::Http => ("import http.server", "Python 3"),
+            Self::Rsync if !["rsync", "setpriv"].into_iter().all(tool::is_installed) => {
+                return Some(
+                    "the rsync baseline needs `rsync` and `setpriv`: install rsync and util-linux".into(),
+                );
+            }
+            Self::Rsync => ("import subprocess", "Python 3"),
         };
         let error = tool::output(tool::command(python).current_dir("/").args(["-c", code])).err()?;
         Some(format!("the {self} baseline needs {advice} (--python names the interpreter): {error}"))
@@ -46,6 +60,7 @@ impl fmt::Display for Baseline {
         f.write_str(match self {
             Self::Libtorrent => "libtorrent",
             Self::Http => "http",
+            Self::Rsync => "rsync",
         })
     }
 }
@@ -54,18 +69,26 @@ impl FromStr for Baseline {
     type Err = &'static str;
 
     fn from_str(text: &str) -> std::result::Result<Self, Self::Err> {
-        let found = [Self::Libtorrent, Self::Http].into_iter().find(|baseline| baseline.to_string() == text);
-        found.ok_or("the baselines are libtorrent and http")
+        let found = [Self::Libtorrent, Self::Http, Self::Rsync]
+            .into_iter()
+            .find(|baseline| baseline.to_string() == text);
+        found.ok_or("the baselines are rsync, libtorrent and http")
     }
 }
 
 /// One script for each host.
 pub(super) struct Scripts {
+    baseline: Baseline,
     processes: Vec<Process>,
     flushed: Vec<bool>,
 }
 
-pub(super) fn start(run: &mut Run<'_>, baseline: Baseline, python: &Path) -> Result<Scripts> {
+pub(super) fn start(
+    run: &mut Run<'_>,
+    baseline: Baseline,
+    python: &Path,
+    compresses: bool,
+) -> Result<Scripts> {
     let (hosts, scenario, payload) = (&run.testbed.hosts, &run.testbed.scenario, &run.testbed.payload.path);
     let script = run.path("host.py");
     fs::write(&script, baseline.script()).cannot("write", &script)?;
@@ -86,6 +109,10 @@ pub(super) fn start(run: &mut Run<'_>, baseline: Baseline, python: &Path) -> Res
         if baseline == Baseline::Libtorrent {
             command.arg(run.path("payload.torrent")).arg(if shaped { "shaped" } else { "unshaped" });
         }
+        if baseline == Baseline::Rsync {
+            command.arg(if payload.is_dir() { "folder" } else { "file" });
+            command.arg(if compresses { "-azHSc" } else { "-aHSc" }).arg(run.path("rsyncd.conf"));
+        }
         let mut process = Process::start(command, run.label(host), run.path(&format!("{host}.log")))?;
         process.wait_for("ready", run.observer)?;
         processes.push(process);
@@ -97,7 +124,7 @@ pub(super) fn start(run: &mut Run<'_>, baseline: Baseline, python: &Path) -> Res
         process.tell(&addresses[..host].join(" "));
     }
     run.outcome.peers.iter_mut().for_each(|peer| peer.holds(0.0, 0));
-    Ok(Scripts { flushed: vec![false; processes.len()], processes })
+    Ok(Scripts { baseline, flushed: vec![false; processes.len()], processes })
 }
 
 impl Nodes for Scripts {
@@ -121,6 +148,12 @@ impl Nodes for Scripts {
     }
 
     fn finish(&mut self, run: &mut Run<'_>) -> Result<()> {
+        if self.baseline == Baseline::Rsync {
+            // The memory that was sampled is the script's, and rsync runs in processes of its own.
+            let usages =
+                run.outcome.peers.iter_mut().map(|peer| &mut peer.usage).chain([&mut run.outcome.source]);
+            usages.for_each(|usage| usage.peak_memory_bytes = None);
+        }
         for (host, peer) in (1..).zip(&mut run.outcome.peers) {
             if peer.weight > 0.0 && !self.flushed[host] {
                 peer.count(&self.processes[host].wait_for("flushed", run.observer)?);

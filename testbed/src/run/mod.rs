@@ -14,6 +14,7 @@ use std::{
 
 pub use baseline::Baseline;
 pub use outcome::{Outcome, PeerOutcome};
+use ratecast_content::Compression;
 use ratecast_proto::text::printable;
 pub use usage::Usage;
 
@@ -42,9 +43,18 @@ pub enum Contender {
         policy: String,
         /// Whether the nodes are given their rates as caps.
         declares_rates: bool,
+        /// When the source compresses.
+        compression: Compression,
     },
-    /// Another tool, run by this Python interpreter.
-    Baseline(Baseline, PathBuf),
+    /// Another tool.
+    Baseline {
+        /// Which one.
+        baseline: Baseline,
+        /// The interpreter that runs its script.
+        python: PathBuf,
+        /// Whether it compresses, if it can.
+        compresses: bool,
+    },
 }
 
 /// A contender's processes, from the moment that the clock starts.
@@ -82,15 +92,24 @@ impl Testbed {
             meters: Vec::new(),
             outcome: Outcome::new(&self.scenario),
         };
-        for out in (0..self.scenario.peers.len()).map(|peer| run.out(peer)) {
+        let can_update =
+            !matches!(contender, Contender::Baseline { baseline, .. } if !baseline.syncs_trees());
+        for (index, peer) in self.scenario.peers.iter().enumerate() {
+            crate::proceed(observer)?;
+            let out = run.out(index);
             fs::create_dir(&out).cannot("create", &out)?;
+            if let Some(older) = self.older.as_ref().filter(|_| can_update && peer.weight > 0.0) {
+                older.copy_to(out.join(self.payload.name()))?;
+            }
         }
         let result = match contender {
-            Contender::Ratecast { policy, declares_rates } => {
-                swarm::start(&mut run, policy, *declares_rates).and_then(|nodes| run.follow(nodes, limit))
+            Contender::Ratecast { policy, declares_rates, compression } => {
+                swarm::start(&mut run, policy, *declares_rates, *compression)
+                    .and_then(|nodes| run.follow(nodes, limit))
             }
-            Contender::Baseline(baseline, python) => {
-                baseline::start(&mut run, *baseline, python).and_then(|nodes| run.follow(nodes, limit))
+            Contender::Baseline { baseline, python, compresses } => {
+                baseline::start(&mut run, *baseline, python, *compresses)
+                    .and_then(|nodes| run.follow(nodes, limit))
             }
         };
         run.outcome.error = result.err().map(|error| error.to_string());

@@ -1,6 +1,7 @@
 //! Ratecast as a contender, driven through its command line and its JSON alone.
 //!
-//! The clock runs from the start of `send` until a peer's copy has its final name.
+//! The clock runs from the start of `send` until a peer's copy has its final name. Where an older version has that
+//! name from the start, it runs until the peer says that it has replaced that.
 
 use std::{
     ffi::OsString,
@@ -9,6 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use ratecast_content::Compression;
 use ratecast_proto::units::Rate;
 use serde_json::Value;
 
@@ -29,12 +31,17 @@ pub(super) struct Swarm {
     reported: bool,
 }
 
-pub(super) fn start(run: &mut Run<'_>, policy: &str, declares_rates: bool) -> Result<Swarm> {
+pub(super) fn start(
+    run: &mut Run<'_>,
+    policy: &str,
+    declares_rates: bool,
+    compression: Compression,
+) -> Result<Swarm> {
     let testbed = run.testbed;
     let node = |run: &Run<'_>, host: usize, label: String, mut args: Vec<OsString>| {
         let log = run.path(&format!("{}-{host}.log", args[0].display()));
         args.splice(1..1, ["--json".into(), format!("--listen={}:0", testbed.hosts.address(host)).into()]);
-        testbed.hosts.ratecast(host, &args, label, log)
+        testbed.hosts.ratecast(host, &args, &run.path(&format!("cache-{host}")), label, log)
     };
     let cap = |flag: &str, rate: Option<Rate>| {
         rate.filter(|_| declares_rates).map(|rate| format!("--{flag}={}bit/s", rate.bits_per_second()).into())
@@ -60,6 +67,7 @@ pub(super) fn start(run: &mut Run<'_>, policy: &str, declares_rates: bool) -> Re
             format!("--name={}", peer.name).into(),
             format!("--weight={}", peer.weight).into(),
         ];
+        args.extend(testbed.older.is_some().then(|| "--overwrite".into()));
         args.extend(cap("up", peer.up).into_iter().chain(cap("down", peer.down)));
         let mut process = node(run, index + 1, run.label(index + 1), args)?;
         process.tell_last(&plain);
@@ -75,6 +83,8 @@ pub(super) fn start(run: &mut Run<'_>, policy: &str, declares_rates: bool) -> Re
         format!("--wait-for={awaited}").into(),
         format!("--policy={policy}").into(),
     ];
+    // An image may hold a release that lacks the flag.
+    args.extend((compression != Compression::Auto).then(|| format!("--compress={compression}").into()));
     args.extend(cap("up", testbed.scenario.source_up));
     let mut send = node(run, 0, run.label(0), args)?;
     run.start_clock(&daemons);
@@ -105,18 +115,17 @@ impl Nodes for Swarm {
                 _ => {}
             }
         }
+        while self.daemons[0].next(Duration::ZERO)?.is_some() {}
+        let succeeded = self.reported && verdict.is_ok();
         for index in 0..run.outcome.peers.len() {
-            if run.outcome.peers[index].is_awaited() && arrival(&run.out(index)).is_some() {
-                let seconds = run.seconds(Instant::now());
+            if let Some(at) = self.arrival_time(run, index, succeeded)? {
+                let seconds = run.seconds(at);
                 run.outcome.peers[index].finishes(seconds, bytes);
             }
         }
         verdict?;
         if self.reported && run.outcome.peers.iter().any(PeerOutcome::is_awaited) {
             return Err(Error::Failed("the source reported success, and a copy is missing".into()));
-        }
-        for daemon in &mut self.daemons {
-            while daemon.next(Duration::ZERO)?.is_some() {}
         }
         Ok(())
     }
@@ -131,6 +140,25 @@ impl Nodes for Swarm {
 }
 
 impl Swarm {
+    /// When an awaited peer got its copy, if it has. `is_due` says that the source has reported it.
+    fn arrival_time(&mut self, run: &Run<'_>, peer: usize, is_due: bool) -> Result<Option<Instant>> {
+        let (daemon, mut announced) = (&mut self.daemons[peer + 1], None);
+        while let Some(event) = daemon.next(Duration::ZERO)? {
+            announced = announced.or((event.kind() == "complete").then_some(event.at));
+        }
+        if !run.outcome.peers[peer].is_awaited() {
+            return Ok(None);
+        }
+        if run.testbed.older.is_none() {
+            return Ok(arrival(&run.out(peer)).map(|_| Instant::now()));
+        }
+        if announced.is_none() && is_due {
+            // The peer's own word is still in its pipe.
+            return daemon.wait_for("complete", run.observer).map(|_| Some(Instant::now()));
+        }
+        Ok(announced)
+    }
+
     fn take_report(&mut self, run: &mut Run<'_>, report: &Value) -> Result<()> {
         self.reported = true;
         run.outcome.epochs = report["epochs"].as_u64();
