@@ -8,12 +8,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use ratecast_peer_node::{Disk, Download, Event, Node, Output};
-use ratecast_source_node::Blocks;
+use ratecast_peer_node::{Cancellation, Disk, Download, Event, Node, Output};
+use ratecast_source_node::{Blocks, DiskError};
 use ratecast_store::{Resumed, SavedRun};
 use ratecast_transport::quic::decode_link_frame;
 use ratecast_wire::{
     Features, Geometry, Manifest, NodeId, TransferId, Version, Wire,
+    blocks::BlockIndex,
     control::{Caps, Content, Duty, Edge, Plan, Terms, ToNode},
     link::{Frame, Message, Provenance, Stamp},
     symbols::Run,
@@ -227,30 +228,39 @@ fn seeds() -> Vec<Vec<u8>> {
     scenes.iter().flat_map(|scene| [0, 7, 12, 30].map(|lead| staged(scene, lead))).collect()
 }
 
-fn block_of(block: u32) -> &'static [u8] {
+fn block_of(BlockIndex(block): BlockIndex) -> &'static [u8] {
     let range = MANIFEST.geometry().block_range(block);
     &DATA[range.start as usize..range.end as usize]
 }
 
 impl Disk for Memory {
-    fn begin(&self, _: Arc<Manifest>, _: bool) -> Result<(Arc<dyn Download>, Resumed), String> {
+    fn begin(
+        &self,
+        _: Arc<Manifest>,
+        _: bool,
+        _: Cancellation,
+    ) -> Result<(Arc<dyn Download>, Resumed), DiskError> {
         Ok((Arc::new(Self::default()), Resumed { published: false, blocks: Vec::new(), runs: Vec::new() }))
     }
 }
 
 impl Blocks for Memory {
-    fn read_block(&self, block: u32, _: Vec<u8>) -> Result<Vec<u8>, String> {
+    fn read_block(&self, block: BlockIndex, _: Vec<u8>) -> Result<Vec<u8>, DiskError> {
         Ok(block_of(block).into())
     }
 }
 
 impl Download for Memory {
-    fn write_block(&self, block: u32, data: &[u8]) -> Result<(), String> {
+    fn check_block(&self, block: BlockIndex, data: &[u8]) -> bool {
+        MANIFEST.check_block(block.0, data)
+    }
+
+    fn write_block(&self, block: BlockIndex, data: &[u8]) -> Result<(), DiskError> {
         assert_eq!(data, block_of(block));
         Ok(())
     }
 
-    fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), String> {
+    fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), DiskError> {
         let mut saved = self.0.lock().expect("no job has panicked");
         for (run, symbols) in runs {
             assert_eq!(symbols.len(), run.count as usize * SYMBOL);
@@ -261,20 +271,20 @@ impl Download for Memory {
         Ok(())
     }
 
-    fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, String> {
+    fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, DiskError> {
         let saved = self.0.lock().expect("no job has panicked");
         Ok((run.slot..run.slot + run.count).flat_map(|slot| saved[&(run.block, slot)].clone()).collect())
     }
 
-    fn forget_block(&self, _: u32) -> Result<(), String> {
+    fn forget_block(&self, _: BlockIndex) -> Result<(), DiskError> {
         Ok(())
     }
 
-    fn publish(&self) -> Result<PathBuf, String> {
+    fn publish(&self) -> Result<PathBuf, DiskError> {
         Ok("f".into())
     }
 
-    fn discard(&self) -> Result<(), String> {
+    fn discard(&self) -> Result<(), DiskError> {
         Ok(())
     }
 }

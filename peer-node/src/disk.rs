@@ -1,34 +1,60 @@
-//! What a peer needs of its disk. Calls block, and errors are sentences for the user.
+//! What a peer needs of its disk. All calls block.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
 
 use bytes::Bytes;
-use ratecast_source_node::Blocks;
+use ratecast_source_node::{Blocks, DiskError};
 use ratecast_store::{Resumed, SavedRun};
-use ratecast_wire::Manifest;
+use ratecast_wire::{Manifest, blocks::BlockIndex};
 
 /// Where downloads go.
 pub trait Disk: Send + Sync {
     /// Starts or resumes a download. One that is `relay_only` is never published.
+    ///
+    /// Once `cancellation` is set, this call and [`Download::publish`] should soon return [`DiskError::Cancelled`].
     fn begin(
         &self,
         manifest: Arc<Manifest>,
         relay_only: bool,
-    ) -> Result<(Arc<dyn Download>, Resumed), String>;
+        cancellation: Cancellation,
+    ) -> Result<(Arc<dyn Download>, Resumed), DiskError>;
 }
 
 /// One download. Calls for different blocks may overlap, and calls for one block never do.
 pub trait Download: Blocks {
+    /// Whether `data` has the hash that `block` must have.
+    fn check_block(&self, block: BlockIndex, data: &[u8]) -> bool;
     /// Keeps a verified block, in place of its saved symbols.
-    fn write_block(&self, block: u32, data: &[u8]) -> Result<(), String>;
+    fn write_block(&self, block: BlockIndex, data: &[u8]) -> Result<(), DiskError>;
     /// Keeps symbols of blocks that are not decoded yet.
-    fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), String>;
-    /// Reads saved symbols back.
-    fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, String>;
+    fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), DiskError>;
+    /// Reads saved symbols back. The caller checks them.
+    fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, DiskError>;
     /// Drops whatever is kept of a block.
-    fn forget_block(&self, block: u32) -> Result<(), String>;
+    fn forget_block(&self, block: BlockIndex) -> Result<(), DiskError>;
     /// Gives the whole copy its final name, and returns that.
-    fn publish(&self) -> Result<PathBuf, String>;
+    fn publish(&self) -> Result<PathBuf, DiskError>;
     /// Removes the partial data.
-    fn discard(&self) -> Result<(), String>;
+    fn discard(&self) -> Result<(), DiskError>;
+}
+
+/// A flag, shared between threads, that says that nobody waits for a piece of work any more.
+#[derive(Debug, Clone, Default)]
+pub struct Cancellation(Arc<AtomicBool>);
+
+impl Cancellation {
+    /// Whether the work should stop.
+    pub fn is_cancelled(&self) -> bool {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn cancel(&self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
 }

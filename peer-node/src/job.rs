@@ -1,114 +1,150 @@
 //! Disk and coding work, which runs away from the thread that moves bytes.
 
-use std::{fmt, path::PathBuf, sync::Arc};
+use std::{
+    fmt,
+    panic::{AssertUnwindSafe, catch_unwind},
+};
 
-use bytes::Bytes;
-use ratecast_source_node::VerifiedBlock;
-use ratecast_store::Resumed;
-use ratecast_wire::{Manifest, TransferId, symbols, symbols::Run};
+use ratecast_source_node::DiskError;
+use ratecast_wire::{ManifestError, TransferId, blocks::BlockTableError};
+use tracing::{Span, span::EnteredSpan};
 
 use crate::{
-    Download,
-    ledger::{Piece, Suspect},
+    Cancellation, exchange,
     output::{Output, Shared},
+    transfer::plain,
 };
 
 /// Work that may block.
 pub struct Job {
-    owner: Owner,
-    work: Box<dyn FnOnce() -> Result<Outcome, String> + Send>,
+    attempt: AttemptId,
+    span: Span,
+    work: Box<dyn FnOnce() -> Result<Outcome, Failure> + Send>,
 }
 
 /// The result of a [`Job`].
 pub struct Done {
-    pub(crate) owner: Owner,
-    /// An error ends the node's part in the transfer.
-    pub(crate) outcome: Result<Outcome, String>,
+    pub(crate) attempt: AttemptId,
+    pub(crate) outcome: Result<Outcome, Failure>,
 }
 
-/// One spell of a node's part in a transfer. Results that outlive it are dropped.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Owner {
-    pub(crate) transfer: TransferId,
-    pub(crate) serial: u64,
-}
-
+/// What a job returns, sorted by who started it.
 pub(crate) enum Outcome {
-    Parsed(Option<Arc<Manifest>>),
-    Begun(Arc<dyn Download>, Resumed),
-    Loaded(u32, Result<VerifiedBlock, String>),
-    Reloaded(Run, Bytes),
-    Saved(Vec<u32>),
-    Decoded(u32, Decoded),
-    Published(PathBuf),
-    Discarded,
+    Exchange(exchange::Outcome),
+    Plain(plain::Outcome),
 }
 
-pub(crate) enum Decoded {
-    /// The block is on disk. Of the symbols that spoilt earlier attempts, these were the wrong ones.
-    Verified(VerifiedBlock, Vec<Suspect>),
-    /// The symbols were not independent, which happens about once in 200 solves.
-    NeedsMore,
-    /// The hash is wrong, so one of these is.
-    Corrupt(Vec<Suspect>),
+/// Why an attempt at a transfer has failed.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error(transparent)]
+    Disk(#[from] DiskError),
+    #[error("the source's manifest is refused: {0}")]
+    Manifest(#[from] ManifestError),
+    #[error("the source's manifest has another name than it announced")]
+    ManifestName,
+    #[error("the source's list of blocks is refused: {0}")]
+    Blocks(#[from] BlockTableError),
+    #[error("internal error: {0}; please report this as a bug")]
+    Panicked(String),
+}
+
+/// Tells one attempt at a transfer from the next, so that a late job result is ignored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct AttemptId {
+    pub(crate) transfer: TransferId,
+    serial: u64,
+}
+
+/// One attempt at a transfer, which lasts until it fails or the transfer ends. Jobs are started through it.
+#[derive(Debug, Clone)]
+pub(crate) struct Attempt {
+    id: AttemptId,
+    cancellation: Cancellation,
+    span: Span,
 }
 
 impl Job {
     /// Does the work.
     pub fn run(self) -> Done {
-        Done { owner: self.owner, outcome: (self.work)() }
+        Done { attempt: self.attempt, outcome: self.span.in_scope(self.work) }
     }
 
-    pub(crate) fn owner(&self) -> Owner {
-        self.owner
+    /// Does the work, and turns a panic into a failure of this job's transfer.
+    pub fn run_catching_panics(self) -> Done {
+        let attempt = self.attempt;
+        catch_unwind(AssertUnwindSafe(|| self.run())).unwrap_or_else(|panic| {
+            let text =
+                panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+            Done { attempt, outcome: Err(Failure::Panicked(text.unwrap_or("a job panicked").into())) }
+        })
+    }
+
+    pub(crate) fn attempt(&self) -> AttemptId {
+        self.attempt
     }
 }
 
 impl fmt::Debug for Job {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Job").field("transfer", &self.owner.transfer).finish_non_exhaustive()
+        f.debug_struct("Job").field("transfer", &self.attempt.transfer).finish_non_exhaustive()
     }
 }
 
-impl Owner {
-    pub(crate) fn spawn(
-        self,
+impl From<exchange::Outcome> for Outcome {
+    fn from(outcome: exchange::Outcome) -> Self {
+        Self::Exchange(outcome)
+    }
+}
+
+impl From<plain::Outcome> for Outcome {
+    fn from(outcome: plain::Outcome) -> Self {
+        Self::Plain(outcome)
+    }
+}
+
+impl Failure {
+    /// Whether another attempt may succeed.
+    pub(crate) fn is_transient(&self) -> bool {
+        matches!(self, Self::Disk(error) if error.is_transient())
+    }
+}
+
+impl Attempt {
+    pub(crate) fn new(shared: &mut Shared, transfer: TransferId) -> Self {
+        shared.attempts += 1;
+        Self {
+            id: AttemptId { transfer, serial: shared.attempts },
+            cancellation: Cancellation::default(),
+            span: tracing::debug_span!(parent: None, "transfer", id = %transfer),
+        }
+    }
+
+    pub(crate) fn id(&self) -> AttemptId {
+        self.id
+    }
+
+    pub(crate) fn transfer(&self) -> TransferId {
+        self.id.transfer
+    }
+
+    /// The flag that tells this attempt's long jobs to stop.
+    pub(crate) fn cancellation(&self) -> &Cancellation {
+        &self.cancellation
+    }
+
+    /// Puts what is logged into the transfer's span, until the result is dropped.
+    pub(crate) fn enter(&self) -> EnteredSpan {
+        self.span.clone().entered()
+    }
+
+    /// Starts a job. An error from it ends the attempt.
+    pub(crate) fn spawn<T: Into<Outcome>>(
+        &self,
         shared: &mut Shared,
-        work: impl FnOnce() -> Result<Outcome, String> + Send + 'static,
+        work: impl FnOnce() -> Result<T, Failure> + Send + 'static,
     ) {
-        shared.outputs.push_back(Output::Job(Job { owner: self, work: Box::new(work) }));
+        let work = Box::new(move || work().map(Into::into));
+        shared.outputs.push_back(Output::Job(Job { attempt: self.id, span: self.span.clone(), work }));
     }
-}
-
-/// Decodes `block`, checks it and writes it. `suspects` are what earlier attempts that failed were made of.
-pub(crate) fn decode(
-    manifest: &Manifest,
-    download: &dyn Download,
-    block: u32,
-    pieces: &[Piece],
-    suspects: Vec<Suspect>,
-    buffer: Vec<u8>,
-) -> Result<Decoded, String> {
-    let runs = pieces
-        .iter()
-        .map(|piece| Ok((piece.run, piece.read(download)?)))
-        .collect::<Result<Vec<_>, String>>()?;
-    let Some(padded) = symbols::decode(manifest.geometry(), block, &runs, buffer) else {
-        return Ok(Decoded::NeedsMore);
-    };
-    let Some(mut verified) = VerifiedBlock::check(manifest, block, padded) else {
-        download.forget_block(block)?;
-        let suspects = pieces.iter().zip(&runs).filter_map(|(piece, (_, data))| piece.suspect(data));
-        return Ok(Decoded::Corrupt(suspects.collect()));
-    };
-    download.write_block(block, verified.data())?;
-
-    if suspects.iter().any(|suspect| suspect.run.is_repair(manifest.geometry())) {
-        verified = verified.with_encoder();
-    }
-    let is_wrong = |suspect: &Suspect| {
-        verified.mint(suspect.run).is_some_and(|right| blake3::hash(&right) != suspect.hash)
-    };
-    let wrong = suspects.into_iter().filter(is_wrong).collect();
-    Ok(Decoded::Verified(verified, wrong))
 }

@@ -7,6 +7,7 @@ use std::{
 };
 
 use bytes::Bytes;
+use ratecast_source_node::edge::OpenLinks;
 use ratecast_transport::rate::{DelayProbe, Pacer, Queues};
 use ratecast_wire::{
     NodeId, TransferId,
@@ -45,12 +46,15 @@ pub(crate) struct Links {
 pub(crate) struct Need {
     pub(crate) dials_first: bool,
     /// It may be dialled at any moment within this long. Many handshakes at once would hold up the running edges.
-    pub(crate) leisure: Duration,
+    pub(crate) dial_jitter: Duration,
 }
 
 impl Need {
     pub(crate) fn and(self, other: Self) -> Self {
-        Self { dials_first: self.dials_first || other.dials_first, leisure: self.leisure.min(other.leisure) }
+        Self {
+            dials_first: self.dials_first || other.dials_first,
+            dial_jitter: self.dial_jitter.min(other.dial_jitter),
+        }
     }
 }
 
@@ -72,17 +76,24 @@ struct Dial {
     reported: bool,
 }
 
-impl Links {
-    pub(crate) fn rtt(&self, node: NodeId) -> Option<Duration> {
+impl OpenLinks for Links {
+    fn rtt(&self, node: NodeId) -> Option<Duration> {
         self.open.get(&node).map(|link| link.rtt)
     }
 
+    fn nodes(&self) -> impl Iterator<Item = NodeId> {
+        self.open.keys().copied()
+    }
+}
+
+/// Puts what is logged into the span of the link to `node`, until the result is dropped.
+pub(crate) fn enter_span(node: NodeId) -> tracing::span::EnteredSpan {
+    tracing::debug_span!("link", %node).entered()
+}
+
+impl Links {
     pub(crate) fn set_rtt(&mut self, node: NodeId, rtt: Duration) {
         self.open.entry(node).and_modify(|link| link.rtt = rtt);
-    }
-
-    pub(crate) fn open(&self) -> impl Iterator<Item = NodeId> + '_ {
-        self.open.keys().copied()
     }
 
     pub(crate) fn is_idle(&self) -> bool {
@@ -105,7 +116,8 @@ impl Links {
     }
 
     pub(crate) fn handle_up(&mut self, shared: &mut Shared, node: NodeId, rtt: Duration) {
-        let now = shared.now;
+        let (now, _span) = (shared.now, enter_span(node));
+        tracing::debug!(?rtt, "opened");
         self.open.insert(
             node,
             Link { rtt, probe: DelayProbe::new(now), opened: now, used: now, early: BTreeSet::new() },
@@ -116,11 +128,16 @@ impl Links {
     }
 
     pub(crate) fn handle_down(&mut self, node: NodeId) {
-        self.open.remove(&node);
+        if self.open.remove(&node).is_some() {
+            let _span = enter_span(node);
+            tracing::debug!("closed");
+        }
     }
 
     pub(crate) fn handle_dial_failed(&mut self, now: Instant, node: NodeId) {
         if let Some(dial) = self.dials.get_mut(&node) {
+            let _span = enter_span(node);
+            tracing::debug!("dialling failed");
             dial.wait = Some((now, REDIAL_DELAY));
         }
     }
@@ -201,10 +218,10 @@ impl Links {
         }
         self.dials.retain(|node, dial| wanted.contains_key(node) || (busy && dial.reported));
         for (&node, need) in wanted.iter().filter(|(node, _)| !self.open.contains_key(node)) {
-            let needed_from = now + need.leisure;
+            let needed_from = now + need.dial_jitter;
             let dial = self.dials.entry(node).or_insert_with(|| {
                 let wait = match need.dials_first {
-                    true => (now + need.leisure.mul_f64(shared.rng.f64()), Duration::ZERO),
+                    true => (now + need.dial_jitter.mul_f64(shared.rng.f64()), Duration::ZERO),
                     false => (needed_from, SECOND_DIALER_DELAY),
                 };
                 Dial { needed_from, wait: Some(wait), reported: false }
@@ -222,6 +239,8 @@ impl Links {
             if now > dial.needed_from + patience * UNREACHABLE_AFTER
                 && !std::mem::replace(&mut dial.reported, true)
             {
+                let _span = enter_span(node);
+                tracing::debug!("reported as unreachable, so that plans avoid it");
                 shared.tell_coordinator(ToCoordinator::Unreachable(node));
             }
         }
@@ -253,23 +272,23 @@ mod tests {
     }
 
     #[test]
-    fn links_that_can_wait_are_dialled_over_their_leisure() {
-        let (dialled, reported) = times(false, |_| Need { dials_first: true, leisure: MS * 2000 });
+    fn links_that_can_wait_are_dialled_over_their_jitter() {
+        let (dialled, reported) = times(false, |_| Need { dials_first: true, dial_jitter: MS * 2000 });
         assert!(dialled[0] < 500 && (1500..=2000).contains(&dialled[19]), "{dialled:?}");
         assert_eq!(reported, [5050; 20]);
-        assert_eq!(times(false, |_| Need { dials_first: false, leisure: MS * 2000 }).0, [2700; 20]);
+        assert_eq!(times(false, |_| Need { dials_first: false, dial_jitter: MS * 2000 }).0, [2700; 20]);
     }
 
     #[test]
     fn a_link_that_becomes_urgent_is_dialled_at_once() {
-        let need = |ms| Need { dials_first: true, leisure: MS * if ms < 300 { 2000 } else { 0 } };
+        let need = |ms| Need { dials_first: true, dial_jitter: MS * if ms < 300 { 2000 } else { 0 } };
         let (dialled, reported) = times(false, need);
         assert_eq!((dialled[19], reported[19]), (300, 3350));
     }
 
     #[test]
     fn a_starved_node_is_slow_to_dial_second_and_to_report() {
-        let second = |_| Need { dials_first: false, leisure: Duration::ZERO };
+        let second = |_| Need { dials_first: false, dial_jitter: Duration::ZERO };
         assert_eq!(times(false, second), (vec![700; 20], vec![3050; 20]));
         assert_eq!(times(true, second), (vec![2800; 20], vec![12_050; 20]));
     }

@@ -52,11 +52,13 @@ pub enum Event {
         /// Whether an identical copy was there already.
         unchanged: bool,
     },
-    /// The node has given up on a transfer.
+    /// The node cannot go on with a transfer. If the cause may pass, it tries again until the transfer ends.
     Failed(TransferId, String),
+    /// A transfer that had failed is under way again.
+    Recovered(TransferId),
     /// Nothing arrives, the source is gone, and this many bytes are missing.
     Starved(TransferId, u64),
-    /// This node sent a corrupt symbol, and is no longer asked.
+    /// This node sent a corrupt symbol, and is not asked for a while.
     Corrupt(NodeId),
     /// The node's part in a transfer is over. The text says why, unless all went well.
     Ended(TransferId, Option<String>),
@@ -73,6 +75,8 @@ pub(crate) struct Shared {
     pub(crate) uplink: FairClock,
     pub(crate) downlink: FairClock,
     pub(crate) outputs: VecDeque<Output>,
+    /// How many attempts at transfers there have been.
+    pub(crate) attempts: u64,
 }
 
 impl Shared {
@@ -84,6 +88,7 @@ impl Shared {
             uplink: FairClock::default(),
             downlink: FairClock::default(),
             outputs: VecDeque::new(),
+            attempts: 0,
         }
     }
 

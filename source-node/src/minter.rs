@@ -7,11 +7,11 @@ use std::{
 
 use bytes::Bytes;
 use ratecast_wire::{
-    Geometry, TransferId,
-    symbols::{self, Run},
+    TransferId,
+    blocks::{BlockIndex, BlockShape, SymbolRun},
 };
 
-use crate::{Blocks, VerifiedBlock, block::footprint};
+use crate::{Blocks, DiskError, VerifiedBlock, block::footprint};
 
 /// Bytes of blocks kept: one for each of some dozens of receivers.
 const BLOCK_BUDGET: usize = 32 << 20;
@@ -25,11 +25,11 @@ const MAX_LOADS: usize = 4;
 /// How long a loaded block that nobody has minted from is safe from eviction.
 const PIN: Duration = Duration::from_millis(500);
 
-type Key = (TransferId, u32);
+type Key = (TransferId, BlockIndex);
 
 /// How soon a run will be sent.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Urgency {
+pub(crate) enum Urgency {
     /// An edge is waiting for it.
     Now,
     /// It is further back in a queue, so it may use only half of the room.
@@ -54,21 +54,33 @@ struct Entry {
     pinned_until: Option<Instant>,
 }
 
-/// Disk and coding work to do away from the async threads. Its result goes to [`Minter::finish_load`].
+/// Disk and coding work to do away from the async threads. Its result goes to [`Server::finish_load`](crate::Server::finish_load).
 #[derive(Debug)]
 pub struct Load {
-    geometry: Geometry,
-    run: Run,
-    /// The block, or else room for it.
-    cached: Result<VerifiedBlock, Vec<u8>>,
+    shape: BlockShape,
+    run: SymbolRun,
+    input: LoadInput,
+}
+
+#[derive(Debug)]
+enum LoadInput {
+    /// The block is in memory, and only lacks its encoder.
+    Cached(VerifiedBlock),
+    /// The block has to be read into this buffer.
+    Buffer(Vec<u8>),
 }
 
 impl Load {
+    /// The block that it loads.
+    pub fn block(&self) -> BlockIndex {
+        self.shape.index()
+    }
+
     /// Reads the block, and sets up its encoder if repair symbols are wanted.
-    pub fn run(self, blocks: &dyn Blocks) -> Result<VerifiedBlock, String> {
-        let block = match self.cached {
-            Ok(block) => block,
-            Err(buffer) => VerifiedBlock::read(blocks, self.geometry, self.run.block, buffer)?,
+    pub fn run(self, blocks: &dyn Blocks) -> Result<VerifiedBlock, DiskError> {
+        let block = match self.input {
+            LoadInput::Cached(block) => block,
+            LoadInput::Buffer(buffer) => VerifiedBlock::read(blocks, self.shape, buffer)?,
         };
         Ok(if block.can_mint(self.run) { block } else { block.with_encoder() })
     }
@@ -76,7 +88,7 @@ impl Load {
 
 impl Minter {
     /// The bytes of `run`, if its block is ready.
-    pub fn mint(&mut self, now: Instant, transfer: TransferId, run: Run) -> Option<Bytes> {
+    pub(crate) fn mint(&mut self, now: Instant, transfer: TransferId, run: SymbolRun) -> Option<Bytes> {
         let entry = self.entries.get_mut(&(transfer, run.block))?;
         let bytes = entry.block.mint(run)?;
         self.uses += 1;
@@ -85,12 +97,12 @@ impl Minter {
     }
 
     /// The load that `run` needs, unless it is ready, on its way, or has to wait for room.
-    pub fn prepare(
+    pub(crate) fn prepare(
         &mut self,
         now: Instant,
         transfer: TransferId,
-        geometry: Geometry,
-        run: Run,
+        shape: BlockShape,
+        run: SymbolRun,
         urgency: Urgency,
     ) -> Option<Load> {
         let key = (transfer, run.block);
@@ -101,7 +113,7 @@ impl Minter {
         {
             return None;
         }
-        let room = footprint(geometry.block_len(run.block), run.is_repair(geometry));
+        let room = footprint(shape.data_len(), shape.is_repair(run));
         let pinned =
             self.entries.values().filter(|entry| entry.is_pinned(now)).map(|entry| entry.block.footprint());
         let spoken_for = pinned.sum::<usize>() + self.loading.values().sum::<usize>();
@@ -109,22 +121,18 @@ impl Minter {
         if spoken_for > 0 && spoken_for + room > allowed {
             return None;
         }
-        let load = Load {
-            geometry,
-            run,
-            cached: cached.cloned().ok_or_else(|| symbols::buffer(geometry, run.block)),
-        };
+        let input = cached.cloned().map_or_else(|| LoadInput::Buffer(shape.buffer()), LoadInput::Cached);
         self.loading.insert(key, room);
         self.evict(now);
-        Some(load)
+        Some(Load { shape, run, input })
     }
 
     /// Takes the result of a [`Load`] of `block`.
-    pub fn finish_load(
+    pub(crate) fn finish_load(
         &mut self,
         now: Instant,
         transfer: TransferId,
-        block: u32,
+        block: BlockIndex,
         loaded: Option<VerifiedBlock>,
     ) {
         if let (Some(_), Some(block)) = (self.loading.remove(&(transfer, block)), loaded) {
@@ -159,7 +167,7 @@ impl Minter {
     ) {
         self.uses += 1;
         self.entries.insert(
-            (transfer, block.number()),
+            (transfer, block.index()),
             Entry { block, last_use: (now, self.uses), loaded: pinned_until.is_some(), pinned_until },
         );
         self.evict(now);
@@ -189,15 +197,21 @@ impl Entry {
 
 #[cfg(test)]
 mod tests {
+    use ratecast_wire::{Geometry, blocks::BlockTable, symbols::Run};
+
     use super::*;
 
     const TRANSFER: TransferId = TransferId(1);
 
+    fn shape(geometry: Geometry, block: u32) -> BlockShape {
+        BlockTable::whole(geometry).shape(BlockIndex(block)).unwrap()
+    }
+
     struct Zeros(Geometry);
 
     impl Blocks for Zeros {
-        fn read_block(&self, block: u32, _: Vec<u8>) -> Result<Vec<u8>, String> {
-            Ok(vec![0; self.0.block_len(block)])
+        fn read_block(&self, block: BlockIndex, _: Vec<u8>) -> Result<Vec<u8>, DiskError> {
+            Ok(vec![0; self.0.block_len(block.0)])
         }
     }
 
@@ -207,9 +221,9 @@ mod tests {
         let mut minter = Minter::default();
         let mut loads = 0;
         for block in (0..18).cycle().take(36) {
-            let run = Run::new(block, 100..101);
-            if let Some(load) = minter.prepare(now, TRANSFER, geometry, run, Urgency::Now) {
-                minter.finish_load(now, TRANSFER, block, load.run(&Zeros(geometry)).ok());
+            let run = Run::new(block, 100..101).into();
+            if let Some(load) = minter.prepare(now, TRANSFER, shape(geometry, block), run, Urgency::Now) {
+                minter.finish_load(now, TRANSFER, load.block(), load.run(&Zeros(geometry)).ok());
                 loads += 1;
             }
             assert!(minter.mint(now, TRANSFER, run).is_some());
@@ -219,21 +233,28 @@ mod tests {
 
     #[test]
     fn a_loaded_block_stays_until_it_is_used_and_memory_is_bounded() {
-        let (now, geometry) = (Instant::now(), Geometry::new(1 << 40, 20_480, 256).unwrap());
+        let (now, geometry) = (Instant::now(), Geometry::new(1 << 30, 20_480, 256).unwrap());
         let mut minter = Minter::default();
         let load = |minter: &mut Minter, block, urgency| {
-            let load = minter.prepare(now, TRANSFER, geometry, Run::new(block, 0..1), urgency)?;
-            minter.finish_load(now, TRANSFER, block, load.run(&Zeros(geometry)).ok());
+            let load = minter.prepare(
+                now,
+                TRANSFER,
+                shape(geometry, block),
+                Run::new(block, 0..1).into(),
+                urgency,
+            )?;
+            minter.finish_load(now, TRANSFER, load.block(), load.run(&Zeros(geometry)).ok());
             assert!(minter.footprint() <= BUDGET);
             Some(())
         };
         assert_eq!((0..9).filter_map(|block| load(&mut minter, block, Urgency::Later)).count(), 3);
         assert_eq!((0..9).filter_map(|block| load(&mut minter, block, Urgency::Now)).count(), 3);
 
-        assert!(minter.mint(now, TRANSFER, Run::new(2, 0..1)).is_some());
+        assert!(minter.mint(now, TRANSFER, Run::new(2, 0..1).into()).is_some());
         assert!(load(&mut minter, 8, Urgency::Now).is_some());
-        let kept: Vec<u32> =
-            (0..9).filter(|&block| minter.mint(now, TRANSFER, Run::new(block, 0..1)).is_some()).collect();
+        let kept: Vec<u32> = (0..9)
+            .filter(|&block| minter.mint(now, TRANSFER, Run::new(block, 0..1).into()).is_some())
+            .collect();
         assert_eq!(kept, [0, 1, 3, 4, 5, 8]);
 
         minter.expire(now + IDLE, 2 * IDLE);

@@ -6,8 +6,10 @@
 //!
 //! `ratecast-proto` is frozen at version 1. What has not changed since then is re-exported from it.
 
+pub mod blocks;
 pub mod control;
 mod encoding;
+mod index;
 mod layout;
 pub mod link;
 pub mod status;

@@ -164,6 +164,11 @@ impl Receiver {
                 self.event("complete", fields);
             }
             Event::Failed(transfer, reason) => self.settle(transfer, Err(reason)),
+            Event::Recovered(transfer) => {
+                let shown = self.transfers.get_mut(&transfer)?;
+                (shown.bar, shown.outcome) = (Some(Bar::new()), None);
+                terminal::note(format_args!("{}: trying again", shown.file));
+            }
             Event::Starved(transfer, missing) => {
                 let file = &self.transfers.get(&transfer)?.file;
                 terminal::note(format_args!(
@@ -176,7 +181,7 @@ impl Receiver {
                 );
             }
             Event::Corrupt(node) => {
-                tracing::warn!("node {node} sent corrupt symbols, and is no longer asked")
+                tracing::warn!("node {node} sent corrupt symbols, and is not asked for a while")
             }
             Event::Ended(transfer, reason) => {
                 let shown = self.transfers.get(&transfer)?;

@@ -7,10 +7,10 @@ use std::{
 };
 
 use bytes::Bytes;
-use ratecast_peer_node::{Disk, Download};
-use ratecast_source_node::Blocks;
+use ratecast_peer_node::{Cancellation, Disk, Download};
+use ratecast_source_node::{Blocks, DiskError};
 use ratecast_store::{Resumed, SavedRun};
-use ratecast_wire::{ContentId, Geometry, Manifest, RangeSet};
+use ratecast_wire::{ContentId, Geometry, Manifest, RangeSet, blocks::BlockIndex};
 
 /// A file of random bytes.
 pub struct File {
@@ -42,7 +42,7 @@ impl File {
 }
 
 impl Blocks for File {
-    fn read_block(&self, block: u32, _: Vec<u8>) -> Result<Vec<u8>, String> {
+    fn read_block(&self, BlockIndex(block): BlockIndex, _: Vec<u8>) -> Result<Vec<u8>, DiskError> {
         Ok(self.block(block).into())
     }
 }
@@ -80,7 +80,12 @@ impl MemoryDisk {
 }
 
 impl Disk for MemoryDisk {
-    fn begin(&self, manifest: Arc<Manifest>, _: bool) -> Result<(Arc<dyn Download>, Resumed), String> {
+    fn begin(
+        &self,
+        manifest: Arc<Manifest>,
+        _: bool,
+        _: Cancellation,
+    ) -> Result<(Arc<dyn Download>, Resumed), DiskError> {
         let copy = self.0.lock().unwrap()[&manifest.id()].clone();
         let state = copy.state.lock().unwrap();
         let blocks = state.written.ranges().iter().cloned().flatten().collect();
@@ -92,24 +97,28 @@ impl Disk for MemoryDisk {
 }
 
 impl Blocks for Copy {
-    fn read_block(&self, block: u32, buffer: Vec<u8>) -> Result<Vec<u8>, String> {
+    fn read_block(&self, BlockIndex(block): BlockIndex, buffer: Vec<u8>) -> Result<Vec<u8>, DiskError> {
         assert!(
             self.state.lock().unwrap().written.contains(block),
             "block {block} was read before it was written"
         );
-        self.file.read_block(block, buffer)
+        self.file.read_block(BlockIndex(block), buffer)
     }
 }
 
 impl Download for Copy {
-    fn write_block(&self, block: u32, data: &[u8]) -> Result<(), String> {
+    fn check_block(&self, block: BlockIndex, data: &[u8]) -> bool {
+        self.file.manifest.check_block(block.0, data)
+    }
+
+    fn write_block(&self, BlockIndex(block): BlockIndex, data: &[u8]) -> Result<(), DiskError> {
         assert!(data == self.file.block(block), "a wrong block {block} was kept");
-        self.forget_block(block)?;
+        self.forget_block(BlockIndex(block))?;
         self.state.lock().unwrap().written.set(block, true);
         Ok(())
     }
 
-    fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), String> {
+    fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), DiskError> {
         let mut state = self.state.lock().unwrap();
         for (run, data) in runs {
             assert!(!state.written.contains(run.block), "symbols were saved over block {}", run.block);
@@ -131,20 +140,20 @@ impl Download for Copy {
         Ok(())
     }
 
-    fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, String> {
+    fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, DiskError> {
         // A node may have stopped relaying the run since it was saved.
         let runs = &self.state.lock().unwrap().runs;
         Ok(runs.get(run).unwrap_or_else(|| &runs[&SavedRun { first_hand: true, ..*run }]).to_vec())
     }
 
-    fn forget_block(&self, block: u32) -> Result<(), String> {
+    fn forget_block(&self, BlockIndex(block): BlockIndex) -> Result<(), DiskError> {
         let mut state = self.state.lock().unwrap();
         state.runs.extract_if(of_block(block), |_, _| true).for_each(drop);
         state.written.set(block, false);
         Ok(())
     }
 
-    fn publish(&self) -> Result<PathBuf, String> {
+    fn publish(&self) -> Result<PathBuf, DiskError> {
         let mut state = self.state.lock().unwrap();
         assert_eq!(
             state.written.len(),
@@ -155,7 +164,7 @@ impl Download for Copy {
         Ok(PathBuf::new())
     }
 
-    fn discard(&self) -> Result<(), String> {
+    fn discard(&self) -> Result<(), DiskError> {
         let mut state = self.state.lock().unwrap();
         if !state.published {
             *state = CopyState::default();

@@ -164,7 +164,7 @@ impl Swarm {
             Output::Event(Event::Corrupt(id)) => {
                 assert!(self.hosts[self.places[&id]].corrupts, "host {place} blamed an honest node")
             }
-            Output::Event(Event::Started { .. } | Event::Ended(..)) => {}
+            Output::Event(Event::Started { .. } | Event::Recovered(_) | Event::Ended(..)) => {}
         }
     }
 

@@ -1,304 +1,413 @@
-//! The flow of symbols in one transfer, once the node has its manifest and its disk is ready.
+//! The flow of symbols in one transfer. It knows blocks only by their numbers and lengths, and nothing of files.
 //!
-//! One state, with its jobs in separate files: `receive` keeps incoming edges, `ask` chooses requests, `relay`
-//! chooses those that are for the node's own receivers, `serve` answers requests, and `decode` turns symbols into blocks on disk.
+//! An exchange starts without blocks. Its owner adds them, at any time, and says when the last one has come.
 
-mod ask;
-mod decode;
-mod flow;
-mod inbound;
-mod mail;
-mod outbound;
-mod receive;
-mod relay;
-mod serve;
-mod turns;
-mod watch;
+mod drought;
+mod peer;
+#[cfg(test)]
+mod tests;
 
 use std::{
-    collections::{BTreeMap, BTreeSet},
+    cmp::Reverse,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use ratecast_source_node::{Blocks, FreshSymbols};
+use ratecast_source_node::{
+    Blocks, Context, DiskError, Server, Source, VerifiedBlock,
+    edge::{EdgeMessage, EdgePlan, OpenLinks, Outbox, Violation},
+};
 use ratecast_store::Resumed;
 use ratecast_wire::{
-    Geometry, Manifest, NodeId, RangeSet,
-    control::{Duty, Plan, Tally},
-    link::{MAX_PAYLOAD, Message},
+    Geometry, NodeId,
+    blocks::{BlockIndex, BlockTable, BlockTableError},
+    control::Tally,
+    link::Message,
+    units::Rate,
 };
 
-use self::{flow::Tempo, inbound::Inbound, outbound::Outbound, turns::Turns};
-use crate::{Download, job::Owner, ledger::Ledger, links::Links, output::Shared};
-pub(crate) use mail::Mail;
+use self::peer::Peer;
+use crate::{
+    Download,
+    assembler::{Assembler, Worked},
+    fetcher,
+    job::Attempt,
+    output::Shared,
+};
 
-/// The longest quantum that a plan can set.
-pub(crate) const MAX_QUANTUM: Duration = Duration::from_secs(1);
-
-/// A neighbour broke the protocol. The link is closed.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Violation(pub(crate) &'static str);
+/// A message that can wait for a frame that is going anyway waits for two quanta, or this long if that is longer.
+const MIN_MESSAGE_DELAY: Duration = Duration::from_millis(100);
+/// How often the rates of incoming edges are reported.
+const INFLOW_INTERVAL: Duration = Duration::from_secs(1);
+/// The most edges whose rates are reported.
+const REPORTED_EDGES: usize = 64;
 
 pub(crate) struct Exchange {
-    owner: Owner,
-    manifest: Arc<Manifest>,
-    geometry: Geometry,
+    attempt: Attempt,
     blocks: Arc<dyn Blocks>,
-    /// Absent at the source.
-    download: Option<Arc<dyn Download>>,
-    /// Present at the source.
-    fresh: Option<FreshSymbols>,
-    ledger: Ledger,
-    pub(crate) mail: Mail,
-    tally: Tally,
-
-    tempo: Tempo,
-    duty: Duty,
-    source: Option<NodeId>,
-    source_symbols_only: bool,
-    planned_out: BTreeMap<NodeId, f64>,
-    /// The part of each receiver's planned inflow that comes from this node.
-    shares: BTreeMap<NodeId, f64>,
-    fallbacks: Vec<NodeId>,
-
-    inbound: BTreeMap<NodeId, Inbound>,
-    /// Incoming edges that may have something to ask for.
-    stirred: Turns,
-    /// Incoming edges whose senders have every block.
-    minters: BTreeSet<NodeId>,
-    /// No block before this one has fresh symbols left.
-    fresh_from: u32,
-    /// Whether the first batch of fresh symbols has been requested.
-    primed: bool,
-    /// Where in a block this node starts to name source symbols, as a share of 256.
-    rotation: u32,
-    last_relay_fetch: Instant,
-    /// The block that it last fetched for its receivers by id.
-    relay_block: Option<u32>,
-    last_arrival: Instant,
+    outbox: Outbox,
+    role: Role,
     last_inflow_report: Instant,
-    /// Whether the user has been told that nothing arrives.
-    starved: bool,
+}
 
-    outbound: BTreeMap<NodeId, Outbound>,
-    /// Outgoing edges with requests to answer.
-    backlogged: Turns,
-    /// Those whose next request waits for the disk.
-    blocked: BTreeSet<NodeId>,
-    /// Blocks of a finished copy that can no longer be read.
-    unreadable: RangeSet,
+enum Role {
+    Source(Box<Source>),
+    Peer(Box<Peer>),
+}
 
-    decoding: usize,
-    saving: bool,
-    last_save: Instant,
-    /// When a block last failed its hash.
-    last_corruption: Option<Instant>,
-    /// The one sender of each such block's next attempt.
-    retrying: BTreeMap<u32, NodeId>,
-    /// Relays that passed on another peer's corrupt symbol, and when they were told.
-    warned: BTreeMap<NodeId, Instant>,
-    banned: BTreeSet<NodeId>,
+/// The result of an exchange's job.
+#[derive(Debug)]
+pub(crate) enum Outcome {
+    /// A block was read to mint from.
+    Loaded(BlockIndex, Result<VerifiedBlock, DiskError>),
+    Worked(Worked),
+}
+
+/// What the parts of an exchange borrow for one call.
+struct Env<'a> {
+    shared: &'a mut Shared,
+    outbox: &'a mut Outbox,
+    attempt: &'a Attempt,
+}
+
+impl Env<'_> {
+    fn serving(&mut self) -> Context<'_> {
+        let Shared { now, uplink, minter, .. } = self.shared;
+        Context { now: *now, uplink, minter, outbox: self.outbox }
+    }
+
+    fn fetching<'b>(&'b mut self, assembler: &'b mut Assembler) -> fetcher::Context<'b> {
+        let Shared { now, downlink, .. } = self.shared;
+        fetcher::Context { now: *now, downlink, outbox: self.outbox, ledger: assembler.ledger_mut() }
+    }
+}
+
+impl Role {
+    fn server(&self) -> &Server {
+        match self {
+            Self::Source(source) => source.server(),
+            Self::Peer(peer) => &peer.server,
+        }
+    }
+
+    fn server_mut(&mut self) -> &mut Server {
+        match self {
+            Self::Source(source) => source.server_mut(),
+            Self::Peer(peer) => &mut peer.server,
+        }
+    }
+
+    fn table(&self) -> &BlockTable {
+        match self {
+            Self::Source(source) => source.table(),
+            Self::Peer(peer) => peer.ledger().table(),
+        }
+    }
 }
 
 impl Exchange {
+    /// The source's exchange. Only the symbol size and the full block length of `geometry` count.
     pub(crate) fn at_source(
-        shared: &mut Shared,
-        owner: Owner,
-        manifest: Arc<Manifest>,
+        shared: &Shared,
+        attempt: &Attempt,
+        geometry: Geometry,
         blocks: Arc<dyn Blocks>,
     ) -> Self {
-        let geometry = manifest.geometry();
-        let ledger = Ledger::new(geometry, (0..geometry.blocks()).into());
+        let role = Role::Source(Box::new(Source::new(attempt.transfer(), geometry)));
         Self {
-            fresh: Some(FreshSymbols::new(geometry)),
-            ..Self::new(shared, owner, manifest, blocks, ledger)
+            attempt: attempt.clone(),
+            blocks,
+            outbox: Outbox::default(),
+            role,
+            last_inflow_report: shared.now,
         }
     }
 
+    /// A peer's exchange. Only the symbol size and the full block length of `geometry` count.
     pub(crate) fn at_peer(
         shared: &mut Shared,
-        owner: Owner,
-        manifest: Arc<Manifest>,
+        attempt: &Attempt,
+        geometry: Geometry,
         download: Arc<dyn Download>,
-        resumed: &Resumed,
     ) -> Self {
-        let ledger = Ledger::resume(manifest.geometry(), resumed);
-        Self { download: Some(download.clone()), ..Self::new(shared, owner, manifest, download, ledger) }
+        let mut outbox = Outbox::default();
+        let peer = Peer::new(&mut Env { shared, outbox: &mut outbox, attempt }, geometry, download.clone());
+        let role = Role::Peer(Box::new(peer));
+        Self { attempt: attempt.clone(), blocks: download, outbox, role, last_inflow_report: shared.now }
     }
 
-    fn new(
+    /// Appends a block of `len` bytes. The source must be able to read it. A peer fetches it for itself if it is
+    /// `needed`, and may fetch it for its receivers in any case.
+    pub(crate) fn add_block(
+        &mut self,
         shared: &mut Shared,
-        owner: Owner,
-        manifest: Arc<Manifest>,
-        blocks: Arc<dyn Blocks>,
-        ledger: Ledger,
-    ) -> Self {
-        let (now, geometry) = (shared.now, manifest.geometry());
-        let symbol_size = geometry.symbol_size();
-        let max_batch = (geometry.full_block_len().min(MAX_PAYLOAD) / symbol_size) as u32;
-        Self {
-            owner,
-            manifest,
-            geometry,
-            blocks,
-            download: None,
-            fresh: None,
-            ledger,
-            mail: Mail::default(),
-            tally: Tally::default(),
-            tempo: Tempo { quantum: Duration::ZERO, symbol_size, max_batch },
-            duty: Duty::Receive,
-            source: None,
-            source_symbols_only: false,
-            planned_out: BTreeMap::new(),
-            shares: BTreeMap::new(),
-            fallbacks: Vec::new(),
-            inbound: BTreeMap::new(),
-            stirred: Turns::default(),
-            minters: BTreeSet::new(),
-            fresh_from: 0,
-            primed: false,
-            rotation: shared.rng.u32(..256),
-            last_relay_fetch: now,
-            relay_block: None,
-            last_arrival: now,
-            last_inflow_report: now,
-            starved: false,
-            outbound: BTreeMap::new(),
-            backlogged: Turns::default(),
-            blocked: BTreeSet::new(),
-            unreadable: RangeSet::default(),
-            decoding: 0,
-            saving: false,
-            last_save: now,
-            last_corruption: None,
-            retrying: BTreeMap::new(),
-            warned: BTreeMap::new(),
-            banned: BTreeSet::new(),
+        len: usize,
+        needed: bool,
+    ) -> Result<BlockIndex, BlockTableError> {
+        let block = match self.split(shared) {
+            (Role::Source(source), mut env) => source.add_block(&mut env.serving(), len)?,
+            (Role::Peer(peer), _) => peer.add_block(len)?,
+        };
+        if needed {
+            self.need(shared, block);
+        }
+        Ok(block)
+    }
+
+    /// Makes a peer need a block that has been added. If it was complete, its edges open again at the next tick.
+    pub(crate) fn need(&mut self, shared: &mut Shared, block: BlockIndex) {
+        if let (Role::Peer(peer), mut env) = self.split(shared) {
+            peer.need(&mut env, block);
         }
     }
 
-    pub(crate) fn apply_plan(&mut self, shared: &mut Shared, links: &Links, plan: &Plan) {
-        let bytes_per_second = |kbits: u32| f64::from(kbits) * 125.0;
-        self.tempo.quantum = plan.quantum.min(MAX_QUANTUM);
-        self.source = plan.source;
-        self.source_symbols_only = plan.source_symbols_only;
-        self.fallbacks.clone_from(&plan.fallbacks);
-
-        let outgoing = plan.edges.iter().filter(|edge| edge.out_kbits > 0);
-        self.shares = outgoing.clone().map(|edge| (edge.node, f64::from(edge.out_share) / 255.0)).collect();
-        self.planned_out = outgoing.map(|edge| (edge.node, bytes_per_second(edge.out_kbits))).collect();
-        self.apply_rates_out(shared);
-
-        if std::mem::replace(&mut self.duty, plan.duty) != plan.duty {
-            // Senders learn of a node's lacks only while it receives.
-            self.inbound.values_mut().for_each(|edge| edge.reset(inbound::Phase::Down, &mut self.ledger));
+    /// Gives a peer what is on its disk already. Blocks that have not been added are passed over, so this is called
+    /// after adding them, and before the node next advances.
+    pub(crate) fn resume(&mut self, shared: &mut Shared, resumed: &Resumed) {
+        if let (Role::Peer(peer), mut env) = self.split(shared) {
+            peer.resume(&mut env, resumed);
         }
-        let incoming = plan.edges.iter().filter(|edge| edge.in_kbits > 0);
-        self.set_inbound(
-            shared,
-            links,
-            &incoming.map(|edge| (edge.node, bytes_per_second(edge.in_kbits))).collect(),
-        );
+    }
+
+    /// Records that no more blocks will be added.
+    pub(crate) fn close_table(&mut self, shared: &Shared) {
+        match &mut self.role {
+            Role::Source(source) => source.close_table(),
+            Role::Peer(peer) => peer.close_table(shared.now),
+        }
+    }
+
+    /// Records that no more blocks will become needed, so that a peer is complete once it holds those that are.
+    pub(crate) fn close_needs(&mut self) {
+        if let Role::Peer(peer) = &mut self.role {
+            peer.close_needs();
+        }
+    }
+
+    pub(crate) fn apply_plan(&mut self, shared: &mut Shared, links: &impl OpenLinks, plan: EdgePlan) {
+        let (role, mut env) = self.split(shared);
+        role.server_mut().apply_plan(&env.serving(), &plan);
+        if let Role::Peer(peer) = role {
+            peer.apply_plan(&mut env, links, plan);
+        }
+    }
+
+    pub(crate) fn handle_link_up(&mut self, shared: &mut Shared, links: &impl OpenLinks, node: NodeId) {
+        if let (Role::Peer(peer), mut env) = self.split(shared) {
+            peer.handle_link_up(&mut env, links, node);
+        }
+    }
+
+    pub(crate) fn handle_link_down(&mut self, node: NodeId) {
+        self.outbox.take(node);
+        self.role.server_mut().remove(node);
+        if let Role::Peer(peer) = &mut self.role {
+            peer.handle_link_down(node);
+        }
     }
 
     pub(crate) fn handle_message(
         &mut self,
         shared: &mut Shared,
-        links: &Links,
+        links: &impl OpenLinks,
         from: NodeId,
         message: Message,
         payload: &Bytes,
     ) -> Result<(), Violation> {
-        use Message::*;
-        let fits = match &message {
-            Take(run) | Request(run) | Tainted(run) | Offer(run) | Refused(run) => run.fits(self.geometry),
-            Granted { run, .. } => run.is_none_or(|run| run.fits(self.geometry)),
-            Symbols(run, _) => run.fits(self.geometry) && payload.len() == self.bytes(run.count),
-            Lacks(blocks, _) | Has(blocks) | RequestFresh { blocks, .. } => {
-                !blocks.is_empty() && blocks.end <= self.geometry.blocks()
+        let (role, mut env) = self.split(shared);
+        match (EdgeMessage::parse(message, payload, role.table())?, role) {
+            (Some(EdgeMessage::FromReceiver(message)), Role::Source(source)) => {
+                source.handle(&mut env.serving(), links, from, message)?
             }
-            Lost(block) => *block < self.geometry.blocks(),
-            _ => true,
-        };
-        if !fits {
-            return Err(Violation("it named symbols or blocks that the transfer does not have"));
+            (Some(EdgeMessage::FromReceiver(message)), Role::Peer(peer)) => {
+                peer.handle_receiver(&mut env, links, from, message)?
+            }
+            (Some(EdgeMessage::FromSender(message)), Role::Peer(peer)) => {
+                peer.handle_sender(&mut env, from, message)
+            }
+            (Some(EdgeMessage::FromSender(_)), Role::Source(_)) | (None, _) => {}
         }
-        match message {
-            Subscribe
-            | Unsubscribe
-            | Lacks(..)
-            | Take(_)
-            | Decline(_)
-            | Request(_)
-            | RequestFresh { .. }
-            | Finishing
-            | Cancel
-            | Tainted(_) => return self.handle_receiver(shared, links, from, message),
-            Symbols(run, provenance) => self.handle_symbols(shared, from, run, provenance, payload),
-            other => self.handle_sender(shared, from, other),
+        self.start_loads(shared);
+        Ok(())
+    }
+
+    /// Takes the result of a job. An error means that the source can no longer read its blocks.
+    pub(crate) fn handle_outcome(
+        &mut self,
+        shared: &mut Shared,
+        links: &impl OpenLinks,
+        outcome: Outcome,
+    ) -> Result<(), DiskError> {
+        let (role, mut env) = self.split(shared);
+        match (outcome, role) {
+            (Outcome::Loaded(block, loaded), role) => {
+                role.server_mut().finish_load(&mut env.serving(), block, loaded.as_ref().ok().cloned());
+                match (loaded, role) {
+                    (Err(error), Role::Source(_)) => return Err(error),
+                    (Err(error), Role::Peer(peer)) => peer.handle_unreadable(&mut env, block, &error),
+                    (Ok(_), _) => {}
+                }
+            }
+            (Outcome::Worked(worked), Role::Peer(peer)) => peer.handle_worked(&mut env, links, worked),
+            (Outcome::Worked(_), Role::Source(_)) => {}
         }
         Ok(())
     }
 
-    pub(crate) fn handle_link_down(&mut self, node: NodeId) {
-        self.mail.take(node);
-        self.drop_outbound(node);
-        self.reset_inbound(node, inbound::Phase::Down);
+    /// Starts the decodes and saves that are due.
+    pub(crate) fn start_disk_work(&mut self, shared: &mut Shared) {
+        if let (Role::Peer(peer), mut env) = self.split(shared) {
+            peer.start_disk_work(&mut env);
+        }
+    }
+
+    pub(crate) fn tick(&mut self, shared: &mut Shared, links: &impl OpenLinks) {
+        let (role, mut env) = self.split(shared);
+        let max_delay = MIN_MESSAGE_DELAY.max(2 * role.server().batching().quantum);
+        env.outbox.flush_stale(env.shared.now, max_delay);
+        role.server_mut().tick(&env.serving(), links);
+        if let Role::Peer(peer) = role {
+            peer.tick(&mut env, links, max_delay);
+        }
+    }
+
+    /// The outgoing edge with requests whose turn comes first, and the virtual time of that turn.
+    pub(crate) fn next_to_serve(&self, shared: &Shared) -> Option<(f64, NodeId)> {
+        self.role.server().next_turn(&shared.uplink)
+    }
+
+    /// Answers the next request of `node` with about `bytes` at most, unless it has to wait or is refused.
+    pub(crate) fn serve(
+        &mut self,
+        shared: &mut Shared,
+        node: NodeId,
+        bytes: usize,
+    ) -> Option<(Message, Bytes)> {
+        let _span = self.attempt.enter();
+        let answer = match self.split(shared) {
+            (Role::Source(source), mut env) => source.serve(&mut env.serving(), node, bytes),
+            (Role::Peer(peer), mut env) => peer.serve(&mut env, node, bytes),
+        };
+        self.start_loads(shared);
+        answer
+    }
+
+    /// The incoming edge that may have something to request and whose turn comes first, and the time of that turn.
+    pub(crate) fn next_to_ask(&mut self, shared: &Shared) -> Option<(f64, NodeId)> {
+        let Role::Peer(peer) = &mut self.role else { return None };
+        peer.fetcher_mut().next_turn(&shared.downlink)
+    }
+
+    /// Makes one request of `node` if there is any to make, of about `bytes` at most, and returns its size.
+    pub(crate) fn ask(&mut self, shared: &mut Shared, node: NodeId, bytes: usize) -> usize {
+        let (Role::Peer(peer), mut env) = self.split(shared) else { return 0 };
+        peer.ask(&mut env, node, bytes)
+    }
+
+    /// A neighbour to which a frame has to go now.
+    pub(crate) fn next_urgent(&self) -> Option<NodeId> {
+        self.outbox.next_urgent()
+    }
+
+    /// All that waits to go to `node`, with the lacks that have changed since it was last told.
+    pub(crate) fn take_messages(&mut self, shared: &Shared, node: NodeId) -> Vec<Message> {
+        let mut messages = self.outbox.take(node);
+        if let Role::Peer(peer) = &mut self.role {
+            messages.extend(peer.take_lacks(shared.now, node));
+        }
+        messages
     }
 
     /// Tells every neighbour that the node is leaving the transfer, and hands over those last messages.
-    pub(crate) fn leave(mut self, shared: &mut Shared) -> Mail {
-        shared.minter.forget(self.owner.transfer);
-        self.outbound.keys().for_each(|&node| self.mail.send(shared.now, node, Message::Gone));
-        self.inbound.keys().for_each(|&node| self.mail.send(shared.now, node, Message::Unsubscribe));
-        self.mail
+    pub(crate) fn leave(mut self, shared: &mut Shared) -> Outbox {
+        tracing::debug!(tally = ?self.tally(), unsent_bytes = self.unsent_bytes(), "leaving the exchange");
+        let (role, mut env) = self.split(shared);
+        role.server().leave(&mut env.serving());
+        if let Role::Peer(peer) = role {
+            peer.leave(&mut env);
+        }
+        self.outbox
     }
 
     /// The nodes that it needs links to.
     pub(crate) fn senders(&self) -> impl Iterator<Item = NodeId> + '_ {
-        self.inbound.iter().filter(|(_, edge)| edge.active).map(|(&node, _)| node)
+        self.peer().into_iter().flat_map(|peer| peer.fetcher().active_senders())
     }
 
     /// How many edges share the uplink, and how many the downlink.
     pub(crate) fn edge_counts(&self) -> (usize, usize) {
-        (self.outbound.len(), self.inbound.len())
+        (self.role.server().edge_count(), self.peer().map_or(0, |peer| peer.fetcher().edge_count()))
     }
 
-    pub(crate) fn download(&self) -> Option<Arc<dyn Download>> {
-        self.download.clone()
-    }
-
+    /// Whether the node holds every block that it will ever need. The source always does.
     pub(crate) fn is_complete(&self) -> bool {
-        self.ledger.is_complete()
+        self.peer().is_none_or(|peer| peer.ledger().needs().is_complete())
     }
 
+    /// Bytes held of the blocks that the node needs, as blocks or as symbols.
     pub(crate) fn held_bytes(&self) -> u64 {
-        self.ledger.held_bytes()
+        self.peer().map_or(self.role.table().bytes(), |peer| peer.ledger().needs().held_bytes())
+    }
+
+    /// At the source, bytes of its blocks that it has never sent. See [`Source::unsent_bytes`].
+    pub(crate) fn unsent_bytes(&self) -> u64 {
+        let Role::Source(source) = &self.role else { return 0 };
+        source.unsent_bytes()
     }
 
     pub(crate) fn tally(&self) -> Tally {
-        self.tally
+        self.peer().map(Peer::tally).unwrap_or_default()
     }
 
-    /// Bytes requested and not yet received.
+    /// Bytes that were requested and have not arrived.
     pub(crate) fn outstanding_bytes(&self) -> usize {
-        self.bytes(self.ledger.outstanding)
+        self.peer().map_or(0, |peer| peer.fetcher().outstanding_bytes())
     }
 
-    /// Bytes of symbols in memory that disk work under way will free.
+    /// Bytes of symbols in memory that the disk work under way will free.
     pub(crate) fn pending_bytes(&self) -> usize {
-        if self.saving || self.decoding > 0 { self.ledger.resident_bytes() } else { 0 }
+        self.peer().map_or(0, Peer::pending_bytes)
     }
 
-    fn bytes(&self, symbols: u32) -> usize {
-        symbols as usize * self.tempo.symbol_size
+    /// The measured rates of the busiest incoming edges, if it is time to report them.
+    pub(crate) fn take_inflows(&mut self, now: Instant) -> Option<Vec<(NodeId, Rate)>> {
+        let elapsed =
+            now.checked_duration_since(self.last_inflow_report).filter(|&time| time >= INFLOW_INTERVAL)?;
+        self.last_inflow_report = now;
+        let Role::Peer(peer) = &mut self.role else { return Some(Vec::new()) };
+        let rate =
+            |bytes: u64| Rate::from_bits_per_second((8.0 * bytes as f64 / elapsed.as_secs_f64()) as u64);
+        let mut inflows: Vec<_> =
+            peer.fetcher_mut().take_arrivals().map(|(node, bytes)| (node, rate(bytes))).collect();
+        inflows.sort_by_key(|&(_, rate)| Reverse(rate));
+        inflows.truncate(REPORTED_EDGES);
+        if !inflows.is_empty() {
+            let _span = self.attempt.enter();
+            tracing::debug!(
+                rate = %format_args!("{:.1}", Rate::from_bits_per_second(inflows.iter().map(|(_, rate)| rate.bits_per_second()).sum())),
+                senders = inflows.iter().filter(|(_, rate)| *rate > Rate::default()).count(),
+                requested_bytes = self.outstanding_bytes(),
+                bytes_waiting_for_disk = self.pending_bytes(),
+                "receiving"
+            );
+        }
+        Some(inflows)
     }
 
-    fn horizon(&self) -> Duration {
-        self.tempo.horizon(Duration::ZERO)
+    fn peer(&self) -> Option<&Peer> {
+        let Role::Peer(peer) = &self.role else { return None };
+        Some(peer)
+    }
+
+    fn split<'a>(&'a mut self, shared: &'a mut Shared) -> (&'a mut Role, Env<'a>) {
+        (&mut self.role, Env { shared, outbox: &mut self.outbox, attempt: &self.attempt })
+    }
+
+    fn start_loads(&mut self, shared: &mut Shared) {
+        for load in self.role.server_mut().take_loads() {
+            let blocks = self.blocks.clone();
+            self.attempt.spawn(shared, move || Ok(Outcome::Loaded(load.block(), load.run(&*blocks))));
+        }
     }
 }

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_source_node::Blocks;
+use ratecast_source_node::{Blocks, edge::Violation};
 use ratecast_transport::rate::{Direction, Pacer};
 use ratecast_wire::{
     ContentId, Features, Manifest, NodeId, TransferId,
@@ -18,9 +18,8 @@ use self::reporter::Reporter;
 pub use self::timing::Load;
 use crate::{
     Disk, Done, Event, Output,
-    exchange::Violation,
-    job::{Outcome, Owner},
-    links::{Links, Need},
+    job::{AttemptId, Failure},
+    links::{self, Links, Need},
     output::Shared,
     transfer::Transfer,
 };
@@ -35,21 +34,27 @@ pub struct Node {
     disk: Option<Arc<dyn Disk>>,
     published: BTreeMap<ContentId, Published>,
     transfers: BTreeMap<TransferId, Transfer>,
+    /// Transfers that ended while their copy was being delivered. The user hears of the end once that is settled.
+    ending: BTreeMap<TransferId, Ending>,
     links: Links,
     up: Pacer,
     down: Pacer,
     shared: Shared,
     reporter: Reporter,
     coordinator_features: Features,
-    serial: u64,
-    /// How many jobs are out, by the serial of their owner.
-    jobs: BTreeMap<u64, u32>,
+    /// How many jobs each attempt has out.
+    jobs: BTreeMap<AttemptId, u32>,
     /// Whether the links that are needed may have changed.
     links_stale: bool,
     load: Load,
     last_tick: Instant,
     /// When a bucket that is holding something back will have tokens again.
     bucket_due: Option<Instant>,
+}
+
+struct Ending {
+    transfer: Transfer,
+    reason: Option<String>,
 }
 
 struct Published {
@@ -66,13 +71,13 @@ impl Node {
             disk,
             published: BTreeMap::new(),
             transfers: BTreeMap::new(),
+            ending: BTreeMap::new(),
             links: Links::default(),
             up: Pacer::new(now, Direction::Up),
             down: Pacer::new(now, Direction::Down),
             shared: Shared::new(now, seed),
             reporter: Reporter::new(now),
             coordinator_features: Features::NONE,
-            serial: 0,
             jobs: BTreeMap::new(),
             links_stale: false,
             load: Load::default(),
@@ -121,11 +126,12 @@ impl Node {
             }
             ToNode::Plan(plan) => self.handle_plan(*plan),
             ToNode::End(id, reason) => {
-                if let Some(transfer) = self.transfers.remove(&id) {
+                if let Some(mut transfer) = self.transfers.remove(&id) {
                     transfer.end(&mut self.shared, &mut self.links);
-                    self.shared.emit(Event::Ended(id, reason));
                     // The coordinator forgets an idle node's dead edges, so the node must before the next plan comes.
                     self.reconcile_links();
+                    self.ending.insert(id, Ending { transfer, reason });
+                    self.announce_ends();
                 }
             }
             ToNode::Caps(caps) => {
@@ -170,6 +176,7 @@ impl Node {
     /// Takes a frame. After an error the link counts as closed, and the caller closes it.
     pub fn handle_frame(&mut self, now: Instant, from: NodeId, frame: Frame) -> Result<(), Violation> {
         self.shared.now = now;
+        let _span = links::enter_span(from);
         if !self.links.handle_frame(now, from, &frame, &self.down) {
             return Ok(());
         }
@@ -197,31 +204,35 @@ impl Node {
     /// Takes the result of a job.
     pub fn handle_done(&mut self, now: Instant, done: Done) {
         self.shared.now = now;
-        self.jobs.entry(done.owner.serial).and_modify(|count| *count -= 1);
+        self.jobs.entry(done.attempt).and_modify(|count| *count -= 1);
         self.jobs.retain(|_, count| *count > 0);
-        self.links_stale |= matches!(done.outcome, Ok(Outcome::Parsed(_)));
-        let Some(transfer) = self.transfers.get_mut(&done.owner.transfer).filter(|t| t.owner == done.owner)
-        else {
-            return;
-        };
-        let handled = done
-            .outcome
-            .and_then(|outcome| transfer.handle_outcome(&mut self.shared, &mut self.links, outcome));
-        let Err(reason) = handled else { return };
-        let content = transfer.plan().content.id;
-        if self.published.contains_key(&content) {
-            self.shared.emit(Event::Unreadable(content, reason.clone()));
-            self.withdraw(content, reason);
-        } else if self.disk.is_some() {
-            transfer.fail(&mut self.shared, &mut self.links, reason);
+        let (id, shared, links) = (done.attempt.transfer, &mut self.shared, &mut self.links);
+        if let Some(transfer) =
+            self.transfers.get_mut(&id).filter(|transfer| transfer.attempt() == done.attempt)
+        {
+            let was_described = transfer.is_described();
+            let handled = done.outcome.and_then(|outcome| transfer.handle_outcome(shared, links, outcome));
+            self.links_stale |= transfer.is_described() != was_described;
+            if let Err(failure) = handled {
+                self.handle_failure(id, &failure);
+            }
+        } else if let Some(Ending { transfer, .. }) =
+            self.ending.get_mut(&id).filter(|ending| ending.transfer.attempt() == done.attempt)
+        {
+            if done.outcome.and_then(|outcome| transfer.handle_outcome(shared, links, outcome)).is_err() {
+                transfer.abandon_publishing();
+            }
+            self.announce_ends();
         }
     }
 
     /// Takes the result of the completion hook that follows [`Event::Delivered`].
     pub fn handle_hook(&mut self, transfer: TransferId, result: Result<(), String>) {
-        if let Some(transfer) = self.transfers.get_mut(&transfer) {
+        let ending = self.ending.get_mut(&transfer).map(|ending| &mut ending.transfer);
+        if let Some(transfer) = ending.or(self.transfers.get_mut(&transfer)) {
             transfer.handle_hook(result);
         }
+        self.announce_ends();
     }
 
     /// Takes the totals of bytes sent and received on the wire, which is what the caps apply to, and of those sent
@@ -246,14 +257,13 @@ impl Node {
         if std::mem::take(&mut self.links_stale) {
             self.reconcile_links();
         }
-        // Jobs of a transfer that has ended may still be writing where the next one is about to.
-        let settled =
-            self.jobs.keys().all(|&serial| self.transfers.values().any(|t| t.owner.serial == serial));
+        // Jobs of an attempt that is over may still be writing where the next one is about to.
+        let is_current = |attempt: &AttemptId| {
+            self.transfers.get(&attempt.transfer).is_some_and(|t| t.attempt() == *attempt)
+        };
+        let disk = self.disk.as_ref().filter(|_| self.jobs.keys().all(is_current));
         for transfer in self.transfers.values_mut() {
-            if let Some(disk) = self.disk.as_ref().filter(|_| settled) {
-                transfer.begin(&mut self.shared, disk);
-            }
-            transfer.exchange.iter_mut().for_each(|exchange| exchange.start_disk_work(&mut self.shared));
+            transfer.advance(&mut self.shared, &mut self.links, disk);
         }
         self.schedule();
         self.reporter.report_if_due(
@@ -267,7 +277,7 @@ impl Node {
     pub fn poll_output(&mut self) -> Option<Output> {
         let output = self.shared.outputs.pop_front()?;
         match &output {
-            Output::Job(job) => *self.jobs.entry(job.owner().serial).or_default() += 1,
+            Output::Job(job) => *self.jobs.entry(job.attempt()).or_default() += 1,
             Output::Close(node) => self.handle_link_down(self.shared.now, *node),
             _ => {}
         }
@@ -276,12 +286,14 @@ impl Node {
 
     /// When to call [`Self::advance`] if nothing else happens.
     pub fn poll_timeout(&self) -> Option<Instant> {
-        [self.next_tick(), self.bucket_due].into_iter().flatten().min()
+        let retries = self.transfers.values().map(Transfer::retry_due);
+        [self.next_tick(), self.bucket_due].into_iter().chain(retries).flatten().min()
     }
 
     /// How far the node has come with each transfer.
     pub fn progress(&self) -> impl Iterator<Item = (TransferId, &Content, Progress)> {
-        self.transfers.iter().map(|(&id, transfer)| (id, &transfer.plan().content, transfer.progress()))
+        let all = self.transfers.values().chain(self.ending.values().map(|ending| &ending.transfer));
+        all.map(|transfer| (transfer.plan().transfer, &transfer.plan().content, transfer.progress()))
     }
 
     fn handle_plan(&mut self, mut plan: Plan) {
@@ -290,21 +302,47 @@ impl Node {
         if let Some(transfer) = self.transfers.get_mut(&id) {
             return transfer.handle_plan(shared, &self.links, plan);
         }
-        self.serial += 1;
-        let owner = Owner { transfer: id, serial: self.serial };
-        let transfer = match self.published.get(&plan.content.id) {
-            _ if self.transfers.len() >= MAX_TRANSFERS => return,
-            Some(own) => Transfer::at_source(
-                shared,
-                &mut self.links,
-                owner,
-                plan,
-                (own.manifest.clone(), own.blocks.clone()),
-            ),
-            None if self.disk.is_some() => Transfer::at_peer(shared, owner, plan),
+        if self.transfers.len() >= MAX_TRANSFERS {
+            return;
+        }
+        // The user is told of one part in a transfer at a time.
+        if let Some(Ending { reason, .. }) = self.ending.remove(&id) {
+            shared.emit(Event::Ended(id, reason));
+        }
+        let content = plan.content.id;
+        let started = match self.published.get(&content) {
+            Some(own) => {
+                Transfer::at_source(shared, &mut self.links, plan, &own.manifest, own.blocks.clone())
+            }
+            None if self.disk.is_some() => Ok(Transfer::at_peer(shared, plan)),
             None => return,
         };
-        self.transfers.insert(id, transfer);
+        match started {
+            Ok(transfer) => _ = self.transfers.insert(id, transfer),
+            Err(failure) => self.give_up_publishing(content, &failure),
+        }
+    }
+
+    fn handle_failure(&mut self, id: TransferId, failure: &Failure) {
+        let Some(transfer) = self.transfers.get_mut(&id) else { return };
+        let content = transfer.plan().content.id;
+        if self.published.contains_key(&content) {
+            self.give_up_publishing(content, failure);
+        } else if self.disk.is_some() {
+            transfer.fail(&mut self.shared, &mut self.links, failure);
+        }
+    }
+
+    fn give_up_publishing(&mut self, content: ContentId, failure: &Failure) {
+        self.shared.emit(Event::Unreadable(content, failure.to_string()));
+        self.withdraw(content, failure.to_string());
+    }
+
+    /// Tells the user of the transfers that have ended and have nothing left to deliver.
+    fn announce_ends(&mut self) {
+        for (id, ending) in self.ending.extract_if(.., |_, ending| !ending.transfer.is_delivering()) {
+            self.shared.emit(Event::Ended(id, ending.reason));
+        }
     }
 
     fn reconcile_links(&mut self) {

@@ -70,6 +70,8 @@ impl Reporter {
             (now, Some((stages().map(|(id, stage)| (id, stage.clone())).collect(), measures)));
         let transfers = transfers.iter_mut().map(|(&id, transfer)| {
             let inflows = transfer.exchange.as_mut().and_then(|exchange| exchange.take_inflows(now));
+            let inflows = inflows
+                .map(|rates| rates.into_iter().map(|(node, rate)| (node, rate.bits_per_second())).collect());
             (id, Progress { inflows, ..transfer.progress() })
         });
         let [up, down] = measures;

@@ -23,7 +23,7 @@ impl Node {
         self.bucket_due = due.into_iter().flatten().min();
         for (&id, transfer) in &mut self.transfers {
             let Some(exchange) = &mut transfer.exchange else { continue };
-            while let Some(node) = exchange.mail.next_urgent() {
+            while let Some(node) = exchange.next_urgent() {
                 let messages = exchange.take_messages(&self.shared, node);
                 self.links.send(&mut self.shared, node, id, messages, Bytes::new());
             }

@@ -323,7 +323,7 @@ impl Running {
             Output::Job(job) => {
                 let inputs = self.inputs.0.clone();
                 tokio::task::spawn_blocking(move || {
-                    inputs.blocking_send(Input::Done(Box::new(job.run()))).is_ok()
+                    inputs.blocking_send(Input::Done(Box::new(job.run_catching_panics()))).is_ok()
                 });
             }
             Output::Event(event) => {

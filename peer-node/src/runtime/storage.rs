@@ -1,13 +1,13 @@
 //! The real disk, behind the traits that the state machine uses.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{io::ErrorKind, path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
-use ratecast_source_node::Blocks;
+use ratecast_source_node::{Blocks, DiskError};
 use ratecast_store::{Options, OutputDir, PlainSource, Resumed, SavedRun, StoreError};
-use ratecast_wire::Manifest;
+use ratecast_wire::{Manifest, blocks::BlockIndex};
 
-use crate::{Disk, Download};
+use crate::{Cancellation, Disk, Download};
 
 pub(super) struct Scanned(pub(super) PlainSource);
 
@@ -18,13 +18,28 @@ pub(super) struct Folder {
 
 struct Staged(ratecast_store::Download);
 
-fn in_words<T>(result: Result<T, StoreError>) -> Result<T, String> {
-    result.map_err(|error| error.to_string())
+/// Sorts an error by what the node can do about it.
+fn sorted<T>(result: Result<T, StoreError>) -> Result<T, DiskError> {
+    result.map_err(|error| {
+        let kind = match &error {
+            StoreError::NoSpace { .. } => DiskError::Full,
+            StoreError::Io { cause, .. } => match cause.kind() {
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => DiskError::Full,
+                _ => DiskError::Io,
+            },
+            StoreError::Locked { .. } => DiskError::Io,
+            StoreError::TargetDiffers { .. } | StoreError::TargetAppeared { .. } => DiskError::TargetInTheWay,
+            StoreError::Damaged { .. } | StoreError::SourceChanged { .. } => DiskError::Damaged,
+            StoreError::Aborted { .. } => return DiskError::Cancelled,
+            _ => DiskError::Unsupported,
+        };
+        kind(error.to_string())
+    })
 }
 
 impl Blocks for Scanned {
-    fn read_block(&self, block: u32, buffer: Vec<u8>) -> Result<Vec<u8>, String> {
-        in_words(self.0.read_block(block, buffer))
+    fn read_block(&self, block: BlockIndex, buffer: Vec<u8>) -> Result<Vec<u8>, DiskError> {
+        sorted(self.0.read_block(block.0, buffer))
     }
 }
 
@@ -39,41 +54,46 @@ impl Disk for Folder {
         &self,
         manifest: Arc<Manifest>,
         relay_only: bool,
-    ) -> Result<(Arc<dyn Download>, Resumed), String> {
+        _: Cancellation,
+    ) -> Result<(Arc<dyn Download>, Resumed), DiskError> {
         let (download, resumed) =
-            in_words(self.dir.begin(manifest, Options { overwrite: self.overwrite, helper: relay_only }))?;
+            sorted(self.dir.begin(manifest, Options { overwrite: self.overwrite, helper: relay_only }))?;
         Ok((Arc::new(Staged(download)), resumed))
     }
 }
 
 impl Blocks for Staged {
-    fn read_block(&self, block: u32, buffer: Vec<u8>) -> Result<Vec<u8>, String> {
-        in_words(self.0.read_block(block, buffer))
+    fn read_block(&self, block: BlockIndex, buffer: Vec<u8>) -> Result<Vec<u8>, DiskError> {
+        sorted(self.0.read_block(block.0, buffer))
     }
 }
 
 impl Download for Staged {
-    fn write_block(&self, block: u32, data: &[u8]) -> Result<(), String> {
-        in_words(self.0.write_block(block, data))
+    fn check_block(&self, block: BlockIndex, data: &[u8]) -> bool {
+        self.0.manifest().check_block(block.0, data)
     }
 
-    fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), String> {
-        in_words(self.0.save_runs(runs))
+    fn write_block(&self, block: BlockIndex, data: &[u8]) -> Result<(), DiskError> {
+        sorted(self.0.write_block(block.0, data))
     }
 
-    fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, String> {
-        in_words(self.0.load_run(run))
+    fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), DiskError> {
+        sorted(self.0.save_runs(runs))
     }
 
-    fn forget_block(&self, block: u32) -> Result<(), String> {
-        in_words(self.0.forget_block(block))
+    fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, DiskError> {
+        sorted(self.0.load_run(run))
     }
 
-    fn publish(&self) -> Result<PathBuf, String> {
-        in_words(self.0.publish())
+    fn forget_block(&self, block: BlockIndex) -> Result<(), DiskError> {
+        sorted(self.0.forget_block(block.0))
     }
 
-    fn discard(&self) -> Result<(), String> {
-        in_words(self.0.discard())
+    fn publish(&self) -> Result<PathBuf, DiskError> {
+        sorted(self.0.publish())
+    }
+
+    fn discard(&self) -> Result<(), DiskError> {
+        sorted(self.0.discard())
     }
 }

@@ -115,6 +115,11 @@ struct Partial {
 }
 
 impl Download {
+    /// What is being received.
+    pub fn manifest(&self) -> &Arc<Manifest> {
+        &self.manifest
+    }
+
     /// Stores `block`, whose hash the caller has checked, over any runs saved for it.
     pub fn write_block(&self, block: u32, data: &[u8]) -> Result<(), StoreError> {
         let phase = self.claim.shared();

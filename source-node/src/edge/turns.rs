@@ -7,14 +7,14 @@ use ratecast_wire::NodeId;
 
 /// A set of edges, ordered by the places that their tags had when they were inserted.
 #[derive(Debug, Default)]
-pub(super) struct Turns {
+pub struct TurnQueue {
     order: BTreeSet<(u64, NodeId)>,
     places: BTreeMap<NodeId, u64>,
 }
 
-impl Turns {
+impl TurnQueue {
     /// Adds the edge, or moves it after its tag has changed.
-    pub(super) fn insert(&mut self, node: NodeId, tag: &FairTag) {
+    pub fn insert(&mut self, node: NodeId, tag: &FairTag) {
         let place = tag.place();
         let before = self.places.insert(node, place);
         if before != Some(place) {
@@ -26,19 +26,21 @@ impl Turns {
     }
 
     /// Moves the edge, if it is here, after its tag has changed.
-    pub(super) fn update(&mut self, node: NodeId, tag: &FairTag) {
+    pub fn update(&mut self, node: NodeId, tag: &FairTag) {
         if self.places.contains_key(&node) {
             self.insert(node, tag);
         }
     }
 
-    pub(super) fn remove(&mut self, node: NodeId) {
+    /// Takes the edge out.
+    pub fn remove(&mut self, node: NodeId) {
         if let Some(place) = self.places.remove(&node) {
             self.order.remove(&(place, node));
         }
     }
 
-    pub(super) fn first(&self) -> Option<NodeId> {
+    /// The edge whose turn comes first.
+    pub fn first(&self) -> Option<NodeId> {
         self.order.first().map(|&(_, node)| node)
     }
 }
@@ -53,7 +55,7 @@ mod tests {
     fn the_first_edge_is_the_one_whose_turn_comes_first() {
         let (mut rng, mut clock) = (fastrand::Rng::with_seed(1), FairClock::default());
         let mut tags = <[FairTag; 6]>::default();
-        let (mut turns, mut waiting) = (Turns::default(), BTreeSet::new());
+        let (mut turns, mut waiting) = (TurnQueue::default(), BTreeSet::new());
         for _ in 0..2000 {
             let at = rng.usize(..tags.len());
             let node = NodeId(at as u64);
