@@ -28,6 +28,8 @@ const SLOW_BYTES: u64 = 4_000_000;
 pub struct Machine {
     folder: Arc<TempDir>,
     launcher: Vec<String>,
+    /// What it runs instead of the binary under test.
+    binary: Option<PathBuf>,
     listen: Option<String>,
 }
 
@@ -38,6 +40,7 @@ impl Machine {
         Self {
             folder: Arc::new(TempDir::new().unwrap()),
             launcher: Vec::new(),
+            binary: None,
             listen: Some(address.to_string()),
         }
     }
@@ -52,6 +55,11 @@ impl Machine {
         let mut machine = self.clone();
         machine.launcher.extend(launcher.iter().map(ToString::to_string));
         machine
+    }
+
+    /// The same machine, with another build of ratecast.
+    pub fn running(&self, binary: PathBuf) -> Self {
+        Self { binary: Some(binary), ..self.clone() }
     }
 
     /// A path in the scratch folder.
@@ -75,7 +83,8 @@ impl Machine {
 
     /// The command `ratecast LINE`, untouched by the variables of whoever runs the tests.
     pub fn command(&self, line: &str) -> Command {
-        let mut words = self.launcher.iter().map(PathBuf::from).chain([binary()]);
+        let mut words =
+            self.launcher.iter().map(PathBuf::from).chain([self.binary.clone().unwrap_or_else(binary)]);
         let mut command = Command::new(words.next().unwrap());
         command.args(words).args(line.split_whitespace()).current_dir(self.folder.path()).env_clear();
         command.envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "RUST_BACKTRACE"));

@@ -3,10 +3,14 @@
 use std::net::SocketAddr;
 
 use ratecast_integration_tests::processes::{Client, Machine, Process, files};
-use ratecast_transport::quic::{Channel, ChannelError};
+use ratecast_transport::{
+    Authority, Role,
+    address::Address,
+    quic::{Channel, ChannelError, Endpoint, EndpointOptions, Liveness},
+};
 use ratecast_wire::{
     ContentId, Geometry, Manifest, Software, Version,
-    control::{Content, Kind, MAX_REPLY_LEN, MAX_REQUEST_LEN, Terms, ToCoordinator, ToNode},
+    control::{Content, Hello, Kind, MAX_REPLY_LEN, MAX_REQUEST_LEN, Terms, ToCoordinator, ToNode, Welcome},
     link::{Frame, Greeting, Message},
 };
 
@@ -40,6 +44,63 @@ fn another_protocol_version_is_refused_with_the_reason_on_both_sides() {
         });
         assert!(node.says(&words).is_running());
     }
+}
+
+#[test]
+fn a_daemon_that_meets_an_unknown_version_says_so_and_keeps_trying() {
+    let lab = Machine::loopback();
+    Client::run(async {
+        let mut authority = Authority::generate();
+        let options =
+            EndpointOptions { offload: false, liveness: Liveness::Control, counter: Default::default() };
+        let listen = Address::Ip(([127, 0, 0, 1], 0).into());
+        let endpoint = Endpoint::bind(&listen, &authority.identity, options).await.unwrap();
+        authority.addresses = vec![Address::Ip(endpoint.local_address())];
+        std::fs::write(lab.path("plain"), authority.ticket(Role::Plain).to_string()).unwrap();
+        let peer = lab.spawn(&mut lab.receiver("peer", "a"));
+
+        // A later coordinator may answer in its own version, or refuse ours. At last it is replaced by one that fits.
+        let mut open = Vec::new();
+        let serve = async {
+            for attempt in 0.. {
+                let Ok((mut channel, hello)) = endpoint.accept().await.unwrap().open::<Hello>().await else {
+                    continue;
+                };
+                assert_eq!(hello.profile.software, Software::current());
+                if attempt < 2 || !peer.stderr().contains("version 9") {
+                    match attempt % 2 {
+                        0 => drop(channel.writer.write_raw(&9u16.to_le_bytes()).await),
+                        _ => channel.connection.refuse("protocol version 2 meets version 9"),
+                    }
+                } else {
+                    let voucher = authority.identity.vouch_for(&channel.connection.remote_key());
+                    let _ = channel.write_opening(&Welcome { voucher, software: Software::current() }).await;
+                }
+                open.push(channel);
+            }
+        };
+        let joined = async {
+            while peer.events("joined").is_empty() {
+                tokio::time::sleep(std::time::Duration::from_millis(20)).await;
+            }
+        };
+        tokio::select! { () = serve => unreachable!(), () = joined => {} }
+        assert!(peer.stderr().contains("cannot talk to"), "{}", peer.stderr());
+    });
+}
+
+#[test]
+fn a_message_from_a_later_release_is_skipped() {
+    let lab = Machine::loopback();
+    let _coordinator = lab.coordinator("");
+    Client::run(async {
+        let client = Client::new(lab.ticket("plain")).await;
+        let (mut control, _) = client.join(client.profile(Kind::Operator)).await.unwrap();
+        // Four bytes: message 200, which has two bytes of its own.
+        control.writer.write_raw(&[4, 0, 0, 0, 200, 2, 7, 7]).await.unwrap();
+        control.writer.write(&ToCoordinator::Status).await.unwrap();
+        assert!(matches!(control.reader.read(MAX_REPLY_LEN).await, Ok(ToNode::Status(_))));
+    });
 }
 
 #[test]
