@@ -237,7 +237,7 @@ impl Disk for Memory {
     fn begin(
         &self,
         _: Arc<Manifest>,
-        _: bool,
+        _: Duty,
         _: Cancellation,
     ) -> Result<(Arc<dyn Download>, Resumed), DiskError> {
         Ok((Arc::new(Self::default()), Resumed { published: false, blocks: Vec::new(), runs: Vec::new() }))

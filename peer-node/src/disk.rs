@@ -11,17 +11,17 @@ use std::{
 use bytes::Bytes;
 use ratecast_source_node::{Blocks, DiskError};
 use ratecast_store::{Resumed, SavedRun};
-use ratecast_wire::{Manifest, blocks::BlockIndex};
+use ratecast_wire::{Manifest, blocks::BlockIndex, control::Duty};
 
 /// Where downloads go.
 pub trait Disk: Send + Sync {
-    /// Starts or resumes a download. One that is `relay_only` is never published.
+    /// Starts or resumes a download. Only one whose `duty` is to receive reserves space.
     ///
     /// Once `cancellation` is set, this call and [`Download::publish`] should soon return [`DiskError::Cancelled`].
     fn begin(
         &self,
         manifest: Arc<Manifest>,
-        relay_only: bool,
+        duty: Duty,
         cancellation: Cancellation,
     ) -> Result<(Arc<dyn Download>, Resumed), DiskError>;
 }
@@ -40,6 +40,10 @@ pub trait Download: Blocks {
     fn forget_block(&self, block: BlockIndex) -> Result<(), DiskError>;
     /// Gives the whole copy its final name, and returns that.
     fn publish(&self) -> Result<PathBuf, DiskError>;
+    /// Where publishing moved files of the peer's own that were in the copy's way.
+    fn set_aside(&self) -> Option<String> {
+        None
+    }
     /// Removes the partial data.
     fn discard(&self) -> Result<(), DiskError>;
 }

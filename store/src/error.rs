@@ -60,6 +60,25 @@ pub enum StoreError {
         show(path)
     )]
     TargetAppeared { path: PathBuf },
+    /// The target is of a kind that must not or cannot be replaced.
+    #[error("cannot replace {}: {reason}", show(path))]
+    Irreplaceable { path: PathBuf, reason: &'static str },
+    /// Replacing the target would take a mounted file system away with it.
+    #[error(
+        "cannot replace {}: a file system is mounted on {}; unmount it, or choose another --out",
+        show(path),
+        show(mount)
+    )]
+    Mounted { path: PathBuf, mount: PathBuf },
+    /// The file system of the output folder cannot hold an entry.
+    #[error("cannot store {}: {reason}; leave it out with --exclude, or choose another --out", show(path))]
+    Unstorable { path: PathBuf, reason: String },
+    /// The path of the output folder no longer leads to where the download began.
+    #[error(
+        "{} was moved, removed or mounted over during the transfer; try again to receive into the folder that is there now",
+        show(path)
+    )]
+    OutputMoved { path: PathBuf },
     /// The disk cannot hold the rest of the transfer.
     #[error(
         "not enough space for {}: it needs {needed} more {unit} and {available} are free; free some and try again",

@@ -6,25 +6,33 @@
 //!
 //! Every call blocks, and every type can be shared between threads. `docs/formats.md` gives the layout.
 
-mod claims;
 mod compare;
 mod download;
 mod error;
 mod excludes;
 mod journal;
-mod kept;
+#[cfg(test)]
+mod kills;
+mod options;
 mod output;
 mod parallel;
+mod publish;
+mod record;
 mod source;
+mod staging;
 mod sys;
+mod target;
 mod tree;
 mod verify;
+mod walk;
 
 pub use compare::{Change, Difference};
-pub use download::{Download, Options, Resumed, SavedRun};
+pub use download::{Download, Resumed, SavedRun};
 pub use error::StoreError;
 #[doc(hidden)]
 pub use journal::fuzz_journal;
+pub use options::{Options, Role};
 pub use output::OutputDir;
+pub use publish::SetAside;
 pub use source::{PlainSource, Source, SourceOptions};
 pub use verify::{Verdict, verify};

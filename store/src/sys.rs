@@ -11,7 +11,7 @@ use std::{
 use ratecast_proto::manifest::Mtime;
 use rustix::{
     buffer::spare_capacity,
-    fs::{AtFlags, FileType, Mode, OFlags, Stat, Timespec, Timestamps},
+    fs::{AtFlags, FileType, Mode, OFlags, RenameFlags, Stat, Timespec, Timestamps},
     io::Errno,
 };
 
@@ -50,6 +50,7 @@ pub(crate) fn open(folder: impl AsFd, name: impl AsRef<[u8]>, flags: OFlags) -> 
 
 /// Opens `name` empty, for writing.
 pub(crate) fn create(folder: impl AsFd, name: &str) -> io::Result<File> {
+    kill_point();
     open(folder, name, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)
 }
 
@@ -59,6 +60,7 @@ pub(crate) fn open_folder(folder: impl AsFd, name: impl AsRef<[u8]>) -> io::Resu
 
 /// Opens the folder `name`, first creating it, private to its owner, if it is missing.
 pub(crate) fn ensure_folder(folder: impl AsFd, name: &str) -> io::Result<File> {
+    kill_point();
     match rustix::fs::mkdirat(&folder, name, Mode::RWXU) {
         Ok(()) | Err(Errno::EXIST) => open_folder(folder, name),
         Err(error) => Err(error.into()),
@@ -128,32 +130,86 @@ pub(crate) fn read_onto(file: &File, offset: u64, len: usize, buffer: &mut Vec<u
     Ok(())
 }
 
-/// Removes `name`, if it exists, with everything in it. Read-only folders are no obstacle.
-pub(crate) fn remove_all(folder: impl AsFd, name: impl AsRef<[u8]>) -> io::Result<()> {
-    struct Emptying {
-        name: Box<[u8]>,
-        folder: File,
-        children: Vec<(Box<[u8]>, FileType)>,
+/// Whether two statuses are of one file.
+pub(crate) fn same_file(one: &Stat, other: &Stat) -> bool {
+    (one.st_dev, one.st_ino) == (other.st_dev, other.st_ino)
+}
+
+pub(crate) fn is_folder(stat: &Stat) -> bool {
+    file_type(stat) == FileType::Directory
+}
+
+/// Sets the mode of `name`, which the caller knows not to be a symlink.
+pub(crate) fn chmod(folder: impl AsFd, name: &[u8], permissions: u16) -> io::Result<()> {
+    kill_point();
+    Ok(rustix::fs::chmodat(folder, name, mode(permissions), AtFlags::empty())?)
+}
+
+/// Removes a name that is not a folder's.
+pub(crate) fn unlink(folder: impl AsFd, name: &[u8]) -> io::Result<()> {
+    kill_point();
+    Ok(rustix::fs::unlinkat(folder, name, AtFlags::empty())?)
+}
+
+/// Removes a folder that is empty.
+pub(crate) fn remove_folder(folder: impl AsFd, name: &[u8]) -> io::Result<()> {
+    kill_point();
+    Ok(rustix::fs::unlinkat(folder, name, AtFlags::REMOVEDIR)?)
+}
+
+/// A name in an open folder.
+#[derive(Clone, Copy)]
+pub(crate) struct At<'a>(pub(crate) &'a File, pub(crate) &'a [u8]);
+
+impl At<'_> {
+    pub(crate) fn stat(self) -> io::Result<Option<Stat>> {
+        stat(self.0, self.1)
     }
-    let mut stack: Vec<Emptying> = Vec::new();
-    let mut next = Some(Box::from(name.as_ref()));
-    loop {
-        let emptied = if next.is_none() { stack.pop() } else { None };
-        let parent = stack.last().map_or(folder.as_fd(), |top| top.folder.as_fd());
-        match (next, emptied) {
-            (Some(name), _) => match rustix::fs::unlinkat(parent, &*name, AtFlags::empty()) {
-                Ok(()) | Err(Errno::NOENT) => {}
-                Err(Errno::ISDIR) => {
-                    // Only the owner may do this. For anyone else the calls that follow decide.
-                    let _ = rustix::fs::chmodat(parent, &*name, Mode::RWXU, AtFlags::empty());
-                    let folder = open_folder(parent, &name)?;
-                    stack.push(Emptying { name, children: list(&folder)?, folder });
-                }
-                Err(error) => return Err(error.into()),
-            },
-            (None, Some(emptied)) => rustix::fs::unlinkat(parent, &*emptied.name, AtFlags::REMOVEDIR)?,
-            (None, None) => return Ok(()),
+
+    /// Renames this to `to`, over any file that has that name.
+    pub(crate) fn rename_over(self, to: At<'_>) -> io::Result<()> {
+        kill_point();
+        Ok(rustix::fs::renameat(self.0, self.1, to.0, to.1)?)
+    }
+
+    /// Renames this to `to`, unless that name is taken.
+    pub(crate) fn rename(self, to: At<'_>) -> io::Result<()> {
+        match self.rename_with(to, RenameFlags::NOREPLACE)? {
+            true => Ok(()),
+            false if to.stat()?.is_some() => Err(Errno::EXIST.into()),
+            false => self.rename_over(to),
         }
-        next = stack.last_mut().and_then(|top| top.children.pop()).map(|(name, _)| name);
     }
+
+    /// Exchanges the two names, or returns false if the file system cannot.
+    pub(crate) fn exchange(self, with: At<'_>) -> io::Result<bool> {
+        self.rename_with(with, RenameFlags::EXCHANGE)
+    }
+
+    /// Gives this file the second name `to`.
+    pub(crate) fn link(self, to: At<'_>) -> io::Result<()> {
+        kill_point();
+        Ok(rustix::fs::linkat(self.0, self.1, to.0, to.1, AtFlags::empty())?)
+    }
+
+    /// NFS and some FUSE file systems refuse every flag of `renameat2`, and then this returns false.
+    fn rename_with(self, to: At<'_>, flags: RenameFlags) -> io::Result<bool> {
+        kill_point();
+        #[cfg(test)]
+        if crate::kills::lacks_rename_flags() {
+            return Ok(false);
+        }
+        match rustix::fs::renameat_with(self.0, self.1, to.0, to.1, flags) {
+            Ok(()) => Ok(true),
+            Err(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP) => Ok(false),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+/// Comes before each change to the disk while publishing. Tests stop the work here, as a kill would.
+#[inline]
+pub(crate) fn kill_point() {
+    #[cfg(test)]
+    crate::kills::step();
 }

@@ -59,6 +59,20 @@ impl Tree {
         Ok(Self { root: root.cannot("open", path)?, path: path.into() })
     }
 
+    /// Holds a root that this user may not read. Every read of it fails.
+    pub(crate) fn unreadable(parent: impl AsFd, name: &[u8], path: &Path) -> Result<Self, StoreError> {
+        let reader = sys::open(parent, name, OFlags::PATH).cannot("open", path)?;
+        Ok(Self { root: Root::File { reader, writer: RwLock::new(None) }, path: path.into() })
+    }
+
+    /// The status of `entry`, or `None` if it is missing.
+    pub(crate) fn stat(&self, listing: &Listing, entry: u32) -> io::Result<Option<rustix::fs::Stat>> {
+        match entry {
+            0 => Ok(Some(rustix::fs::fstat(self)?)),
+            _ => sys::stat(self, listing.path(entry)),
+        }
+    }
+
     pub(crate) fn path(&self) -> &Path {
         &self.path
     }

@@ -61,7 +61,7 @@ struct PeerFlags {
     #[arg(long, env = "RATECAST_WEIGHT", value_name = "W", default_value = "1", value_parser = flags::parse_weight, allow_negative_numbers = true)]
     weight: f64,
 
-    /// Replace a file or folder of the same name that differs, reusing its equal blocks
+    /// Replace a file or folder of the same name that differs. This machine's own files and edits in it are set aside
     #[arg(long, env = "RATECAST_OVERWRITE")]
     overwrite: bool,
 
@@ -69,7 +69,7 @@ struct PeerFlags {
     #[arg(long, env = "RATECAST_ON_COMPLETE", value_name = "CMD")]
     on_complete: Option<OsString>,
 
-    /// Remove partial data that no transfer has written to for this long
+    /// Remove partial data, and files that --overwrite set aside, after this long
     #[arg(long, env = "RATECAST_KEEP_PARTIAL", value_name = "TIME", default_value = "7d", value_parser = flags::parse_duration)]
     keep_partial: Duration,
 

@@ -66,6 +66,7 @@ impl Receiver {
         let mut config =
             flags.network.node(ticket, name.clone(), Kind::Peer { weight: flags.weight, stay }, caps);
         config.identity = Identity::load_or_create(&dir.state_dir().join("key"))?;
+        dir.carry("key")?;
         config.destination = Some(Destination {
             dir,
             overwrite: flags.overwrite,
@@ -159,8 +160,15 @@ impl Receiver {
                     format!("arrived in {}", human::time(seconds))
                 };
                 terminal::note(format_args!("{path} {how}, verified"));
+                let progress = self.node.progress().find(|(id, ..)| *id == transfer);
+                let set_aside = progress.and_then(|(.., progress)| progress.set_aside);
+                if let Some(place) = &set_aside {
+                    tracing::warn!(
+                        "files that were added or changed here were moved to {place}, and stay there for --keep-partial"
+                    );
+                }
                 let (transfer, file) = (transfer.to_string(), shown.file.clone());
-                let fields = json!({ "transfer": transfer, "name": self.name, "file": file, "path": path, "bytes": content.size, "seconds": seconds, "unchanged": unchanged });
+                let fields = json!({ "transfer": transfer, "name": self.name, "file": file, "path": path, "bytes": content.size, "seconds": seconds, "unchanged": unchanged, "set_aside": set_aside });
                 self.event("complete", fields);
             }
             Event::Failed(transfer, reason) => self.settle(transfer, Err(reason)),

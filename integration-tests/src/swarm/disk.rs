@@ -83,7 +83,7 @@ impl Disk for MemoryDisk {
     fn begin(
         &self,
         manifest: Arc<Manifest>,
-        _: bool,
+        _: ratecast_wire::control::Duty,
         _: Cancellation,
     ) -> Result<(Arc<dyn Download>, Resumed), DiskError> {
         let copy = self.0.lock().unwrap()[&manifest.id()].clone();

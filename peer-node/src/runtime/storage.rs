@@ -1,11 +1,11 @@
 //! The real disk, behind the traits that the state machine uses.
 
-use std::{io::ErrorKind, path::PathBuf, sync::Arc};
+use std::{io::ErrorKind, os::unix::ffi::OsStrExt, path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
 use ratecast_source_node::{Blocks, DiskError};
-use ratecast_store::{Options, OutputDir, PlainSource, Resumed, SavedRun, StoreError};
-use ratecast_wire::{Manifest, blocks::BlockIndex};
+use ratecast_store::{Options, OutputDir, PlainSource, Resumed, Role, SavedRun, StoreError};
+use ratecast_wire::{Manifest, blocks::BlockIndex, control::Duty, text::printable};
 
 use crate::{Cancellation, Disk, Download};
 
@@ -27,8 +27,11 @@ fn sorted<T>(result: Result<T, StoreError>) -> Result<T, DiskError> {
                 ErrorKind::StorageFull | ErrorKind::QuotaExceeded => DiskError::Full,
                 _ => DiskError::Io,
             },
-            StoreError::Locked { .. } => DiskError::Io,
-            StoreError::TargetDiffers { .. } | StoreError::TargetAppeared { .. } => DiskError::TargetInTheWay,
+            StoreError::Locked { .. } | StoreError::OutputMoved { .. } => DiskError::Io,
+            StoreError::TargetDiffers { .. }
+            | StoreError::TargetAppeared { .. }
+            | StoreError::Irreplaceable { .. }
+            | StoreError::Mounted { .. } => DiskError::TargetInTheWay,
             StoreError::Damaged { .. } | StoreError::SourceChanged { .. } => DiskError::Damaged,
             StoreError::Aborted { .. } => return DiskError::Cancelled,
             _ => DiskError::Unsupported,
@@ -53,11 +56,17 @@ impl Disk for Folder {
     fn begin(
         &self,
         manifest: Arc<Manifest>,
-        relay_only: bool,
-        _: Cancellation,
+        duty: Duty,
+        cancellation: Cancellation,
     ) -> Result<(Arc<dyn Download>, Resumed), DiskError> {
+        let role = match duty {
+            Duty::Receive => Role::Receiver,
+            Duty::Help => Role::Helper,
+            Duty::RelayOnly => Role::Relay,
+        };
+        let options = Options { overwrite: self.overwrite, role };
         let (download, resumed) =
-            sorted(self.dir.begin(manifest, Options { overwrite: self.overwrite, helper: relay_only }))?;
+            sorted(self.dir.begin_while(manifest, options, &|| !cancellation.is_cancelled()))?;
         Ok((Arc::new(Staged(download)), resumed))
     }
 }
@@ -91,6 +100,10 @@ impl Download for Staged {
 
     fn publish(&self) -> Result<PathBuf, DiskError> {
         sorted(self.0.publish())
+    }
+
+    fn set_aside(&self) -> Option<String> {
+        self.0.set_aside().map(|set_aside| printable(set_aside.path.as_os_str().as_bytes()))
     }
 
     fn discard(&self) -> Result<(), DiskError> {

@@ -326,7 +326,8 @@ impl Transfer {
     pub(crate) fn progress(&self) -> Progress {
         let (held_bytes, tally) =
             self.exchange.as_ref().map(|e| (e.held_bytes(), e.tally())).unwrap_or_default();
-        Progress { stage: self.stage.clone(), held_bytes, tally, ..Progress::default() }
+        let set_aside = self.kind.set_aside().map(shorten);
+        Progress { stage: self.stage.clone(), held_bytes, tally, set_aside, ..Progress::default() }
     }
 
     fn split<'a>(&'a mut self, shared: &'a mut Shared, links: &'a mut Links) -> (&'a mut Plain, Context<'a>) {

@@ -9,12 +9,7 @@ use ratecast_source_node::{
     edge::{OpenLinks, Violation},
 };
 use ratecast_store::Resumed;
-use ratecast_wire::{
-    Geometry, Manifest, NodeId,
-    blocks::BlockTableError,
-    control::{Content, Duty},
-    link::Message,
-};
+use ratecast_wire::{Geometry, Manifest, NodeId, blocks::BlockTableError, control::Content, link::Message};
 
 use super::{
     Context, Milestone,
@@ -167,11 +162,11 @@ impl Plain {
         let (ManifestState::Held(manifest), DownloadState::Wanted) = (&self.manifest, &self.download) else {
             return;
         };
-        let (disk, manifest, relay_only) = (disk.clone(), manifest.clone(), cx.plan.duty == Duty::RelayOnly);
+        let (disk, manifest, duty) = (disk.clone(), manifest.clone(), cx.plan.duty);
         let cancellation = cx.attempt.cancellation().clone();
         self.download = DownloadState::Absent;
         cx.attempt.spawn(cx.shared, move || {
-            let (download, resumed) = disk.begin(manifest, relay_only, cancellation)?;
+            let (download, resumed) = disk.begin(manifest, duty, cancellation)?;
             Ok(Outcome::Begun(download, resumed))
         });
     }
@@ -187,6 +182,10 @@ impl Plain {
     }
 
     /// Gives the copy its final name.
+    pub(super) fn set_aside(&self) -> Option<String> {
+        self.download()?.set_aside()
+    }
+
     pub(super) fn publish(&self, cx: &mut Context<'_>) {
         if let Some(download) = self.download() {
             cx.attempt.spawn(cx.shared, move || Ok(Outcome::Published(download.publish()?)));

@@ -2,64 +2,76 @@
 
 use std::{
     fs::File,
-    path::Path,
-    sync::{Arc, atomic::AtomicBool},
+    sync::{Arc, OnceLock, atomic::AtomicBool},
 };
 
 use ratecast_proto::Manifest;
 
-use super::{Download, Options, Partial, Resumed, publish, read_run, space::Reserve, stage};
+use super::{Download, Partial, Resumed, read_run};
 use crate::{
-    Change, Difference, StoreError,
-    claims::{Claim, Phase},
-    compare::compare,
+    Change, Difference, Options, Role, StoreError,
     error::Context,
     journal::{self, Holdings, Journal},
-    kept,
-    output::{Output, partial_name},
-    parallel, sys,
+    output::{Output, Phase, Turn, partial_name},
+    parallel,
+    record::{self, Contents, Inspection},
+    staging::{Reserve, Staging},
+    sys, target,
     tree::{Access, Tree},
 };
+
+/// Fails once the caller has lost interest.
+type Proceed<'a> = &'a (dyn Fn() -> Result<(), StoreError> + Sync);
 
 impl Download {
     pub(crate) fn begin(
         output: Arc<Output>,
         manifest: Arc<Manifest>,
         options: Options,
+        proceed: &(dyn Fn() -> bool + Sync),
     ) -> Result<(Self, Resumed), StoreError> {
-        let claim = Arc::new(Claim::default());
-        let mut phase = claim.exclusive();
-        output.claims.take_over(manifest.id(), &claim);
+        let (path, folder) = (output.target(manifest.name()), output.clone());
+        let proceed = || if proceed() { Ok(()) } else { Err(StoreError::Aborted { path: path.clone() }) };
+        let turn = folder.turn(manifest.name())?;
+        let (name, geometry) = (partial_name(manifest.name(), manifest.id()), manifest.geometry());
+        let claim = turn.claim(&name);
+        output.remove_other_partials(&turn, &name);
 
-        let name = partial_name(&manifest);
-        let fresh = sys::stat(&output.partials, &name).cannot("read", &output.state_path)?.is_none();
-        let target = sys::join(&output.path, manifest.name());
-        let start = Start { output: &output, manifest: &manifest, name: &name, target: &target, fresh };
-        let has_target =
-            !options.helper && sys::stat(&output.folder, manifest.name()).cannot("read", &target)?.is_some();
-        let identical = match has_target.then(|| start.adopt_target()) {
+        let publishes = options.role != Role::Relay;
+        let has_target = publishes && matches!(sys::stat(&output.folder, manifest.name()), Ok(Some(_)));
+        let identical = match has_target.then(|| adopt(&output, &turn, &manifest, options, &proceed)) {
             Some(Err(StoreError::TargetDiffers { .. })) if options.overwrite => None,
             other => other.transpose()?,
         };
         if let Some(tree) = identical {
-            *phase = Phase::Published;
-            let blocks = (0..manifest.geometry().blocks()).collect();
-            let download = Self { output, manifest, options, claim: claim.clone(), tree, partial: None };
+            *claim.exclusive(&turn) = Phase::Published;
+            let _ = output.remove_partial(&turn, &name);
+            let set_aside = output.take_untold(&turn).map(OnceLock::from).unwrap_or_default();
+            let download = Self { output, manifest, options, claim, tree, partial: None, set_aside };
+            let blocks = (0..geometry.blocks()).collect();
             return Ok((download, Resumed { published: true, blocks, runs: Vec::new() }));
         }
 
-        let (tree, partial, holdings) = start.stage(options).inspect_err(|_| {
-            if fresh {
-                let _ = sys::remove_all(&output.partials, &name);
-            }
-        })?;
-        let download = Self { output, manifest, options, claim: claim.clone(), tree, partial: Some(partial) };
-        let partial = download.receiving(*phase)?;
-        if has_target {
-            download.reuse_target(partial)?;
+        if publishes {
+            target::check_replaceable(&output, manifest.name())?;
         }
-        let blocks =
-            (0..download.manifest.geometry().blocks()).filter(|&block| partial.is_written(block)).collect();
+        let (tree, partial, holdings) =
+            Staging::open(&output, &turn, &name, manifest.listing(), |staging, tree| {
+                let (folder, reserves) = (&staging.folder, options.role == Role::Receiver);
+                let reserve = Reserve::take(folder, &tree, &manifest, staging.usage, !reserves)?;
+                let holdings = checked(Holdings::load(folder, geometry), &tree, folder, &manifest, &proceed)?;
+                let journal = Journal::create(folder, &holdings).cannot("record the progress of", &path)?;
+                let written =
+                    (0..geometry.blocks()).map(|block| AtomicBool::new(holdings.written.contains(&block)));
+                Ok((tree, Partial { staging, journal, reserve, written: written.collect() }, holdings))
+            })?;
+        let (partial, set_aside) = (Some(partial), OnceLock::new());
+        let download = Self { output, manifest, options, claim, tree, partial, set_aside };
+        let partial = download.receiving(Phase::Receiving)?;
+        if has_target && options.role == Role::Receiver {
+            download.reuse_target(partial, &proceed)?;
+        }
+        let blocks = (0..geometry.blocks()).filter(|&block| partial.is_written(block)).collect();
         let runs =
             holdings.runs.into_values().map(|(run, _)| run).filter(|run| !partial.is_written(run.block));
         let resumed = Resumed { published: false, blocks, runs: runs.collect() };
@@ -67,7 +79,7 @@ impl Download {
     }
 
     /// Copies each missing block that the old target holds at the same paths and offsets.
-    fn reuse_target(&self, partial: &Partial) -> Result<(), StoreError> {
+    fn reuse_target(&self, partial: &Partial, proceed: Proceed<'_>) -> Result<(), StoreError> {
         let (manifest, folder) = (&*self.manifest, &self.output.folder);
         let stat = sys::stat(folder, manifest.name()).ok().flatten();
         if !stat.is_some_and(|stat| crate::compare::same_type(&manifest.listing().root(), &stat)) {
@@ -78,6 +90,7 @@ impl Download {
             return Ok(());
         };
         parallel::all_blocks(manifest.geometry(), |block, buffer| {
+            proceed()?;
             if !partial.is_written(block) && old.read_block(manifest, block, buffer).unwrap_or(false) {
                 self.store_block(partial, block, buffer)?;
             }
@@ -87,76 +100,28 @@ impl Download {
     }
 }
 
-struct Start<'a> {
-    output: &'a Output,
-    manifest: &'a Manifest,
-    /// The partial folder's name.
-    name: &'a str,
-    target: &'a Path,
-    /// Whether there is no partial folder yet.
-    fresh: bool,
-}
-
-impl Start<'_> {
-    /// Takes an identical target as the copy, finishing whatever a killed `publish` left undone.
-    fn adopt_target(&self) -> Result<Tree, StoreError> {
-        let (manifest, listing) = (self.manifest, self.manifest.listing());
-        let differs = |difference| StoreError::TargetDiffers { path: self.target.into(), difference };
-        let mut mode_pending = false;
-        let tree =
-            compare(&self.output.folder, self.target, listing, |difference| match difference.change {
-                Change::Mode { found, .. }
-                    if !self.fresh
-                        && difference.path == sys::as_path(manifest.name())
-                        && Some(found) == publish::interim_mode(&listing.root()) =>
-                {
-                    mode_pending = true;
-                    Ok(())
-                }
-                _ => Err(differs(difference)),
-            })?;
-        let tree = tree.ok_or_else(|| differs(Difference::new(listing, b"", Change::Type)))?;
-        parallel::all_blocks(manifest.geometry(), |block, buffer| {
-            let change = match tree.read_block(manifest, block, buffer) {
-                Ok(true) => return Ok(None::<()>),
-                Ok(false) => Change::Content,
-                Err(StoreError::Io { cause, .. }) => Change::Unreadable(cause.to_string()),
-                Err(other) => return Err(other),
-            };
-            let mut pieces = listing.pieces(manifest.geometry().block_range(block));
-            let only_file = pieces.next().filter(|_| pieces.next().is_none());
-            Err(differs(Difference::new(
-                listing,
-                &listing.path(only_file.map_or(0, |piece| piece.entry)),
-                change,
-            )))
-        })?;
-        let partial = self.partial_folder()?;
-        kept::prepare(&partial, manifest).cannot("keep the manifest of", self.target)?;
-        publish::conclude(self.output, manifest, &tree, &partial, mode_pending)?;
-        Ok(tree)
+/// Takes an identical target as the copy. All of it that can be read is hashed.
+fn adopt(
+    output: &Output,
+    turn: &Turn<'_>,
+    manifest: &Arc<Manifest>,
+    options: Options,
+    proceed: Proceed<'_>,
+) -> Result<Tree, StoreError> {
+    let (contents, listing) = (Contents::Manifest(manifest.clone()), manifest.listing());
+    let stamps = record::load_stamps(output.state(), &contents);
+    let compared = target::compare(output, turn, listing, &[], stamps)?;
+    let differs = |entry, change| {
+        target::differs(compared.tree.path(), Difference::new(listing, &listing.path(entry), change))
+    };
+    let inspection = Inspection {
+        wanted: &|entry| !compared.closed[entry as usize],
+        watch: &|changed| changed.map_or_else(proceed, |entry| Err(differs(entry, Change::Content))),
+    };
+    if let Some((entry, change)) = contents.changed_files(&compared.tree, &inspection)?.into_iter().next() {
+        return Err(differs(entry, change));
     }
-
-    /// Makes the partial folder ready for writing, and finds what it already holds.
-    fn stage(&self, options: Options) -> Result<(Tree, Partial, Holdings), StoreError> {
-        let (manifest, geometry) = (self.manifest, self.manifest.geometry());
-        let folder = self.partial_folder()?;
-        let (tree, usage) = stage::prepare(&folder, manifest.listing(), self.target)?;
-        let reserve = Reserve::take(&folder, &tree, manifest, usage, options.helper)?;
-        let holdings = checked(Holdings::load(&folder, geometry), &tree, &folder, manifest)?;
-        let journal = Journal::create(&folder, &holdings).cannot("record the progress of", self.target)?;
-        let written = (0..geometry.blocks()).map(|block| AtomicBool::new(holdings.written.contains(&block)));
-        Ok((
-            tree,
-            Partial { folder, journal, reserve, written: written.collect(), fresh: self.fresh },
-            holdings,
-        ))
-    }
-
-    fn partial_folder(&self) -> Result<File, StoreError> {
-        let folder = sys::ensure_folder(&self.output.partials, self.name);
-        folder.cannot("create the folder", &self.output.partial_path(self.name))
-    }
+    target::adopt(output, turn, compared, contents, options.overwrite)
 }
 
 /// Keeps what still has the right hash. What cannot be read is fetched again like anything else.
@@ -165,9 +130,11 @@ fn checked(
     tree: &Tree,
     partial: &File,
     manifest: &Manifest,
+    proceed: Proceed<'_>,
 ) -> Result<Holdings, StoreError> {
     let geometry = manifest.geometry();
     let good = parallel::blocks(geometry, &Vec::from_iter(holdings.written), |block, buffer| {
+        proceed()?;
         Ok::<_, StoreError>(tree.read_block(manifest, block, buffer).unwrap_or(false).then_some(block))
     })?;
     holdings.written = good.into_iter().collect();

@@ -1,9 +1,6 @@
 //! One transfer arriving: its blocks and loose symbols go straight into a staged copy.
 
 mod begin;
-mod publish;
-mod space;
-mod stage;
 
 use std::{
     fmt,
@@ -13,7 +10,7 @@ use std::{
     os::unix::fs::FileExt,
     path::PathBuf,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
 };
@@ -22,32 +19,25 @@ use bytes::Bytes;
 use ratecast_proto::{Geometry, Manifest, manifest::Piece};
 use rustix::fs::OFlags;
 
-use self::space::Reserve;
 use crate::{
-    StoreError,
-    claims::{Claim, Phase},
+    Options, Role, SetAside, StoreError,
     error::Context,
     journal::{self, Journal, Record},
-    output::{Output, partial_name},
+    output::{Claim, Output, Phase, Turn},
+    publish::{
+        Publication,
+        seal::{self, Sealer},
+    },
+    record::{Contents, Delivered},
+    staging::{Reserve, Staging},
     sys,
     tree::{Access, Tree},
 };
 
-/// The staged file or folder, in a partial folder.
-const DATA: &str = "data";
 /// The part of the stream's last slot that lies past the stream's end, in a partial folder.
 const OVERHANG: &str = "overhang";
 /// RaptorQ's symbol ids have 24 bits.
 const SYMBOL_IDS: u64 = 1 << 24;
-
-/// How a transfer is received.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Options {
-    /// Replace a target that differs, reusing its equal blocks.
-    pub overwrite: bool,
-    /// Keep blocks only to relay them: ignore the target, reserve no space and never publish.
-    pub helper: bool,
-}
 
 /// What was already on disk when a download began. All of it has just been hashed.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -103,15 +93,14 @@ pub struct Download {
     tree: Tree,
     /// `None` if the target was already in place.
     partial: Option<Partial>,
+    set_aside: OnceLock<SetAside>,
 }
 
 struct Partial {
-    folder: File,
+    staging: Staging,
     journal: Journal,
     reserve: Reserve,
     written: Vec<AtomicBool>,
-    /// Whether every staged file was made by this download, and so is known to be as it left it.
-    fresh: bool,
 }
 
 impl Download {
@@ -157,7 +146,7 @@ impl Download {
             partial.reserve.release(run.block);
             self.write(range, inside, |_, _| Ok(()))?;
             if !overhang.is_empty() {
-                let file = sys::open(&partial.folder, OVERHANG, OFlags::WRONLY | OFlags::CREATE);
+                let file = sys::open(&partial.staging.folder, OVERHANG, OFlags::WRONLY | OFlags::CREATE);
                 file.and_then(|file| file.write_all_at(overhang, 0)).cannot("write", self.tree.path())?;
             }
             records.push(Record::Saved(*run, journal::digest(symbols)));
@@ -173,7 +162,7 @@ impl Download {
             return Err(self.tree.misuse("a run of symbols was asked for that is not saved"));
         }
         let mut symbols = Vec::new();
-        match read_run(&self.tree, &partial.folder, &self.manifest, run, &mut symbols) {
+        match read_run(&self.tree, &partial.staging.folder, &self.manifest, run, &mut symbols) {
             Err(error) if error.is_absence() => Err(self.tree.damaged()),
             other => other.map(|()| symbols),
         }
@@ -196,40 +185,67 @@ impl Download {
     /// Calling it again, or on a target that was already in place, does nothing. After a failure on disk the
     /// download is closed, and the next [`begin`](crate::OutputDir::begin) resumes with every good block.
     pub fn publish(&self) -> Result<PathBuf, StoreError> {
-        let mut phase = self.claim.exclusive();
+        self.output.ensure_current()?;
+        let turn = self.output.turn(self.manifest.name())?;
+        let mut phase = self.claim.exclusive(&turn);
         if *phase != Phase::Published {
             let partial = self.receiving(*phase)?;
-            if self.options.helper {
-                return Err(self.tree.misuse("a helper cannot publish"));
+            if self.options.role == Role::Relay {
+                return Err(self.tree.misuse("a peer that only relays cannot publish"));
             }
             if !partial.written.iter().all(|written| written.load(SeqCst)) {
                 return Err(self.tree.misuse("it was to be published with blocks missing"));
             }
             *phase = Phase::Closed;
-            publish::publish(self, partial)?;
+            let set_aside =
+                self.seal_and_publish(&turn, partial).map_err(|error| self.output.explain(error))?;
+            if let Some(set_aside) = set_aside.or(self.output.take_untold(&turn)) {
+                let _ = self.set_aside.set(set_aside);
+            }
             *phase = Phase::Published;
         }
         Ok(self.tree.path().into())
     }
 
+    /// What publishing moved out of the copy's way.
+    pub fn set_aside(&self) -> Option<&SetAside> {
+        self.set_aside.get()
+    }
+
     /// Removes the partial data and closes the download. A published copy stays.
     pub fn discard(&self) -> Result<(), StoreError> {
-        let claim = Arc::new(Claim::default());
-        let _removing = claim.exclusive();
-        let mut phase = self.claim.exclusive();
+        let Some(partial) = &self.partial else { return Ok(()) };
+        let turn = self.output.turn(self.manifest.name())?;
+        let mut phase = self.claim.exclusive(&turn);
         if *phase == Phase::Published {
             return Ok(());
         }
         *phase = Phase::Closed;
         drop(phase);
-        if !self.output.claims.take_idle(self.manifest.id(), &claim) {
-            return Ok(());
+        partial.reserve.release_all();
+        self.output.remove_partial(&turn, &partial.staging.name).map(drop)
+    }
+
+    fn seal_and_publish(&self, turn: &Turn<'_>, partial: &Partial) -> Result<Option<SetAside>, StoreError> {
+        let Self { output, manifest, tree, .. } = self;
+        let (listing, geometry, staging) = (manifest.listing(), manifest.geometry(), &partial.staging);
+        partial.reserve.release_all();
+        let mut sealed = vec![false; listing.count() as usize];
+        if staging.fresh && tree.folder().is_some() {
+            for piece in (0..geometry.blocks()).flat_map(|block| listing.pieces(geometry.block_range(block)))
+            {
+                sealed[piece.entry as usize] = seal::is_sealed_early(&listing.entry(piece.entry), piece);
+            }
         }
-        if let Some(partial) = &self.partial {
-            partial.reserve.release_all();
-        }
-        let name = partial_name(&self.manifest);
-        sys::remove_all(&self.output.partials, &name).cannot("remove", &self.output.partial_path(&name))
+        let (sealer, overwrite) = (self.sealer(partial), self.options.overwrite);
+        sealer.seal_files(tree, &sealed)?;
+        let delivered = overwrite.then(|| Delivered::load(output, &output.folder, manifest.name())).flatten();
+        let contents = Contents::Manifest(manifest.clone());
+        Publication { output, turn, staging, tree, sealer, contents, delivered, overwrite }.publish()
+    }
+
+    fn sealer(&self, partial: &Partial) -> Sealer<'_> {
+        Sealer { listing: self.manifest.listing(), abilities: partial.staging.abilities }
     }
 
     fn receiving(&self, phase: Phase) -> Result<&Partial, StoreError> {
@@ -244,11 +260,15 @@ impl Download {
         }
         partial.reserve.release(block);
         self.write(geometry.block_range(block), data, |file, piece| {
-            if !self.options.helper {
-                publish::start_flushing(file, piece);
+            if self.options.role == Role::Receiver {
+                seal::start_flushing(file, piece);
             }
             let entry = self.manifest.listing().entry(piece.entry);
-            if publish::is_sealed_early(&entry, piece) { publish::seal(file, &entry) } else { Ok(()) }
+            if seal::is_sealed_early(&entry, piece) {
+                self.sealer(partial).seal(file, piece.entry)
+            } else {
+                Ok(())
+            }
         })?;
         self.record(partial, &[Record::Written(block)])?;
         partial.written[block as usize].store(true, SeqCst);
@@ -266,10 +286,12 @@ impl Download {
         for piece in listing.pieces(range) {
             let bytes;
             (bytes, data) = data.split_at(piece.len);
-            self.tree.with_entry(listing, piece.entry, Access::Write, |file| {
-                file.write_all_at(bytes, piece.offset)?;
-                then(file, piece)
-            })?;
+            self.tree
+                .with_entry(listing, piece.entry, Access::Write, |file| {
+                    file.write_all_at(bytes, piece.offset)?;
+                    then(file, piece)
+                })
+                .map_err(|error| self.output.explain(error))?;
         }
         Ok(())
     }

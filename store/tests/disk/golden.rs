@@ -20,6 +20,8 @@ fn manifest(name: &[u8]) -> Arc<Manifest> {
 
 fn dump(state: &Path) -> String {
     let files = snapshot(state).into_keys().filter(|path| state.join(path).is_file());
+    // Stamps hold inode numbers. Their bytes are fixed by a test beside their code.
+    let files = files.filter(|path| !path.starts_with("stamps"));
     let lines = files.map(|path| {
         let bytes = fs::read(state.join(&path)).expect("a readable file");
         format!("{}:{}\n", path.display(), String::from_iter(bytes.iter().map(|byte| format!("{byte:02x}"))))

@@ -2,7 +2,9 @@
 
 mod copies;
 mod cutting;
+mod file_systems;
 mod golden;
+mod own_files;
 mod processes;
 mod resume;
 mod sources;

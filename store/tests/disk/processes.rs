@@ -17,21 +17,22 @@ use crate::support::*;
 const FOLDER_VARIABLE: &str = "RATECAST_TEST_FOLDER";
 
 /// The scratch folder, if this process was started by [`rerun`].
-fn as_child() -> Option<PathBuf> {
+pub(crate) fn as_child() -> Option<PathBuf> {
     env::var_os(FOLDER_VARIABLE).map(PathBuf::from)
 }
 
 /// A command that runs the current test in a new process, under `wrapper`.
-fn rerun(scratch: &Scratch, test: &str, wrapper: &[&str]) -> Command {
+pub(crate) fn rerun(scratch: &Scratch, wrapper: &[&str]) -> Command {
+    let test = thread::current().name().expect("a test's thread has its name").to_owned();
     let mut command = Command::new("env");
     command.args(wrapper).arg(env::current_exe().expect("the test binary"));
-    command.args(["--exact", &format!("processes::{test}"), "--nocapture"]);
+    command.args(["--exact", &test, "--nocapture", "--include-ignored"]);
     command.env(FOLDER_VARIABLE, scratch.path("")).stdout(Stdio::piped());
     command
 }
 
 #[track_caller]
-fn passes(mut command: Command) {
+pub(crate) fn passes(mut command: Command) {
     let output = command.output().expect("the test binary starts");
     let (stdout, stderr) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
     assert!(stdout.contains("1 passed"), "{stdout}{stderr}");
@@ -42,7 +43,7 @@ fn wait_for_ready(child: &mut Child) {
     assert!(lines.map_while(Result::ok).any(|line| line.ends_with("ready")));
 }
 
-fn copy(path: &Path, output: &OutputDir) -> Result<PathBuf, StoreError> {
+pub(crate) fn copy(path: &Path, output: &OutputDir) -> Result<PathBuf, StoreError> {
     let source = scan(path);
     let (download, resumed) = output.begin(source.manifest().clone(), OVERWRITE)?;
     fill(&source, &download, &resumed);
@@ -56,7 +57,7 @@ fn a_second_process_is_refused() {
         return assert!(message.contains("out is in use by another ratecast process"), "{message}");
     }
     let scratch = Scratch::new();
-    passes(rerun(&scratch, "a_second_process_is_refused", &[]));
+    passes(rerun(&scratch, &[]));
 }
 
 #[test]
@@ -81,9 +82,7 @@ fn a_kill_at_any_moment_leaves_one_whole_version_and_resumes() {
     let target = scratch.path("killed/tree");
     let mut rng = fastrand::Rng::with_seed(1);
     for round in 0..60 {
-        let mut child = rerun(&scratch, "a_kill_at_any_moment_leaves_one_whole_version_and_resumes", &[])
-            .spawn()
-            .unwrap();
+        let mut child = rerun(&scratch, &[]).spawn().unwrap();
         wait_for_ready(&mut child);
         thread::sleep(Duration::from_micros(rng.u64(..12_000)));
         child.kill().unwrap();
@@ -105,7 +104,7 @@ fn a_kill_at_any_moment_leaves_one_whole_version_and_resumes() {
 #[test]
 fn many_files_need_few_descriptors() {
     if let Some(root) = as_child() {
-        let limit = Some(20 + thread::available_parallelism().unwrap().get() as u64);
+        let limit = Some(24 + thread::available_parallelism().unwrap().get() as u64);
         setrlimit(Resource::Nofile, Rlimit { current: limit, maximum: limit }).unwrap();
         let copy = copy(&root.join("many"), &OutputDir::open(&root.join("few")).unwrap()).unwrap();
         return assert!(verify(&copy).unwrap().is_intact());
@@ -114,7 +113,7 @@ fn many_files_need_few_descriptors() {
     for number in 0..2000 {
         scratch.write(format!("many/{}/{number}", number % 500), noise(number, 500));
     }
-    passes(rerun(&scratch, "many_files_need_few_descriptors", &[]));
+    passes(rerun(&scratch, &[]));
 }
 
 #[test]
@@ -140,10 +139,7 @@ fn a_disk_that_fills_up_fails_with_the_cause_and_a_retry_keeps_what_was_verified
     let Some(root) = as_child() else {
         let scratch = Scratch::new();
         scratch.tree();
-        let test = "a_disk_that_fills_up_fails_with_the_cause_and_a_retry_keeps_what_was_verified";
-        let mut command = rerun(&scratch, test, &["unshare", "--map-root-user", "--mount"]);
-        command.arg("--ignored");
-        return passes(command);
+        return passes(rerun(&scratch, &["unshare", "--map-root-user", "--mount"]));
     };
     let disk = root.join("out");
     assert!(

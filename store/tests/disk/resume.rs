@@ -3,7 +3,7 @@
 use std::{fs, os::unix::fs::MetadataExt, time::Duration};
 
 use bytes::Bytes;
-use ratecast_store::{OutputDir, Resumed, SavedRun, StoreError};
+use ratecast_store::{Options, OutputDir, Resumed, Role, SavedRun, StoreError};
 
 use crate::support::*;
 
@@ -137,7 +137,9 @@ fn space_is_held_from_the_start_except_by_a_helper() {
         files.iter().any(|file| file.metadata().unwrap().blocks() * 512 >= 3 * BLOCK as u64)
     };
     for source in [scratch.tree(), scan(&scratch.path("tree/big"))] {
-        for (options, expected) in [(PLAIN, !on_tmpfs), (HELPER, false)] {
+        for (options, expected) in
+            [(PLAIN, !on_tmpfs), (HELPER, false), (Options { role: Role::Helper, ..PLAIN }, false)]
+        {
             let (download, _) = scratch.begin(&source, options);
             assert_eq!(holds_space(), expected);
             download.discard().unwrap();
@@ -151,4 +153,41 @@ fn another_layout_is_refused() {
     scratch.write("newer/.ratecast/layout", "2\n");
     let error = OutputDir::open(&scratch.path("newer")).unwrap_err();
     assert!(matches!(error, StoreError::Layout { found, .. } if found == "2"));
+}
+
+#[test]
+fn a_sweep_never_disturbs_downloads_that_begin_publish_or_end_meanwhile() {
+    let scratch = Scratch::new();
+    let versions =
+        ["one", "two", "three"].map(|version| scan(&scratch.write(format!("{version}/file"), version)));
+    let receive = |source| {
+        for round in 0..150 {
+            let (download, resumed) = scratch.begin(source, OVERWRITE);
+            if !resumed.published {
+                fill(source, &download, &resumed);
+            }
+            match round % 3 {
+                0 => drop(download.publish().unwrap()),
+                1 => download.discard().unwrap(),
+                _ => {}
+            }
+            assert_eq!(download.set_aside(), None);
+        }
+    };
+    std::thread::scope(|scope| {
+        let receivers = versions.each_ref().map(|source| scope.spawn(|| receive(source)));
+        while !receivers.iter().all(|receiver| receiver.is_finished()) {
+            scratch.output.remove_abandoned(&[], Duration::ZERO).unwrap();
+        }
+    });
+    assert!(ratecast_store::verify(&scratch.path("out/file")).unwrap().is_intact());
+}
+
+#[test]
+fn hashing_a_target_stops_when_the_caller_loses_interest() {
+    let scratch = Scratch::new();
+    let source = scratch.tree();
+    scratch.receive(&source, PLAIN);
+    let begun = scratch.output.begin_while(source.manifest().clone(), PLAIN, &|| false);
+    assert!(matches!(begun, Err(StoreError::Aborted { .. })));
 }

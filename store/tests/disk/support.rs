@@ -7,15 +7,15 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use ratecast_store::{Download, Options, OutputDir, PlainSource, Resumed};
+use ratecast_store::{Download, Options, OutputDir, PlainSource, Resumed, Role};
 use tempfile::TempDir;
 
 /// The block length of every transfer under 4 MiB.
 pub(crate) const BLOCK: usize = 256 << 10;
 pub(crate) const SYMBOL: usize = 1024;
-pub(crate) const PLAIN: Options = Options { overwrite: false, helper: false };
-pub(crate) const OVERWRITE: Options = Options { overwrite: true, helper: false };
-pub(crate) const HELPER: Options = Options { overwrite: false, helper: true };
+pub(crate) const PLAIN: Options = Options { overwrite: false, role: Role::Receiver };
+pub(crate) const OVERWRITE: Options = Options { overwrite: true, ..PLAIN };
+pub(crate) const HELPER: Options = Options { role: Role::Relay, ..PLAIN };
 
 /// A temporary folder with an open output folder, `out`, in it.
 pub(crate) struct Scratch {

@@ -13,8 +13,8 @@ fn an_identical_target_is_done_without_being_rewritten() {
     let target = scratch.write("out/file", noise(1, BLOCK + 1));
     let identity = || (target.metadata().unwrap().ino(), snapshot(&target));
     let before = identity();
-    for options in [PLAIN, OVERWRITE] {
-        let (download, resumed) = scratch.begin(&source, options);
+    for _ in 0..2 {
+        let (download, resumed) = scratch.begin(&source, PLAIN);
         assert_eq!((resumed.published, resumed.blocks), (true, vec![0, 1]));
         assert_eq!(download.read_block(1, Vec::new()).unwrap(), source.read_block(1, Vec::new()).unwrap());
         assert_eq!(download.publish().unwrap(), target);
@@ -101,17 +101,52 @@ fn a_helper_ignores_the_target_and_never_publishes() {
 }
 
 #[test]
-fn a_read_only_root_left_writable_by_a_kill_is_finished() {
+fn other_mtimes_are_set_in_place_by_a_peer_that_may_overwrite() {
     let scratch = Scratch::new();
-    scratch.tree();
-    scratch.chmod("tree", 0o555);
+    let (target, _) = scratch.receive(&scratch.tree(), PLAIN);
+    let (before, inode) = (snapshot(&target), target.join("big").metadata().unwrap().ino());
+    for path in ["tree/big", "tree/locked", "tree"] {
+        fs::File::open(scratch.path(path)).unwrap().set_modified(std::time::UNIX_EPOCH).unwrap();
+    }
     let source = scan(&scratch.path("tree"));
-    let (target, _) = scratch.receive(&source, PLAIN);
-    scratch.chmod("out/tree", 0o755);
-    assert!(scratch.output.begin(source.manifest().clone(), PLAIN).is_err());
-
-    // A partial folder shows that the mode is publishing's doing, and not the user's.
-    drop(scratch.begin(&source, HELPER));
-    assert!(scratch.begin(&source, PLAIN).1.published);
+    assert!(scratch.begin(&source, PLAIN).1.published && snapshot(&target) == before);
+    assert!(scratch.begin(&source, OVERWRITE).1.published);
     assert_eq!(snapshot(&target), snapshot(&scratch.path("tree")));
+    assert_eq!(target.join("big").metadata().unwrap().ino(), inode);
+}
+
+#[test]
+fn a_socket_in_the_way_is_refused_before_anything_is_staged() {
+    let scratch = Scratch::new();
+    let source = scan(&scratch.write("file", "data"));
+    let _socket = std::os::unix::net::UnixListener::bind(scratch.path("out/file")).unwrap();
+    let error = scratch.output.begin(source.manifest().clone(), OVERWRITE).unwrap_err();
+    assert!(matches!(error, StoreError::Irreplaceable { .. }) && scratch.partials().is_empty(), "{error}");
+}
+
+#[test]
+fn copies_follow_the_path_of_the_output_folder() {
+    let scratch = Scratch::new();
+    let source = scratch.tree();
+    scratch.write("out/.ratecast/key", "key");
+    scratch.output.carry("key").unwrap();
+    let changes: [&dyn Fn(); 4] = [
+        &|| fs::rename(scratch.path("out"), scratch.path("moved")).unwrap(),
+        &|| fs::remove_dir_all(scratch.path("out")).unwrap(),
+        &|| fs::remove_dir_all(scratch.path("out/.ratecast")).unwrap(),
+        &|| {
+            fs::rename(scratch.path("out"), scratch.path("other")).unwrap();
+            fs::rename(scratch.path("moved"), scratch.path("out")).unwrap();
+        },
+    ];
+    let mut downloads = Vec::new();
+    for change in changes {
+        let (download, resumed) = scratch.begin(&source, PLAIN);
+        fill(&source, &download, &resumed);
+        change();
+        assert!(matches!(download.publish(), Err(StoreError::OutputMoved { .. })));
+        downloads.push(download);
+    }
+    assert_eq!(snapshot(&scratch.receive(&source, PLAIN).0), snapshot(&scratch.path("tree")));
+    assert_eq!(fs::read(scratch.path("other/.ratecast/key")).unwrap(), b"key");
 }

@@ -12,7 +12,7 @@ use std::{
 use ratecast_proto::Manifest;
 use rustix::{fs::FallocateFlags, io::Errno};
 
-use super::stage::Usage;
+use super::Usage;
 use crate::{
     StoreError,
     error::Context,
@@ -27,7 +27,7 @@ const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
 
 /// Space that is held for blocks still to come.
 #[derive(Default)]
-pub(super) struct Reserve(Option<Mutex<Ballast>>);
+pub(crate) struct Reserve(Option<Mutex<Ballast>>);
 
 struct Ballast {
     file: File,
@@ -40,7 +40,7 @@ struct Ballast {
 
 impl Reserve {
     /// Reserves what the staged copy in `partial` needs beyond `usage`, or nothing for a helper.
-    pub(super) fn take(
+    pub(crate) fn take(
         partial: &File,
         tree: &Tree,
         manifest: &Manifest,
@@ -48,7 +48,7 @@ impl Reserve {
         helper: bool,
     ) -> Result<Self, StoreError> {
         let (listing, path) = (manifest.listing(), tree.path());
-        sys::remove_all(partial, BALLAST).cannot("reserve space for", path)?;
+        crate::walk::remove_all(partial, BALLAST).cannot("reserve space for", path)?;
         if helper {
             return Ok(Self::default());
         }
@@ -87,7 +87,7 @@ impl Reserve {
     }
 
     /// Makes room for `block`, the first time that anything of it is written.
-    pub(super) fn release(&self, block: u32) {
+    pub(crate) fn release(&self, block: u32) {
         self.shrink(|ballast| match ballast.touched.get_mut(block as usize) {
             Some(touched) if !*touched => {
                 *touched = true;
@@ -97,7 +97,7 @@ impl Reserve {
         });
     }
 
-    pub(super) fn release_all(&self) {
+    pub(crate) fn release_all(&self) {
         self.shrink(|ballast| ballast.promised);
     }
 
