@@ -33,6 +33,8 @@ pub enum Record {
         part: Bytes,
         /// Whether it is the last.
         last: bool,
+        /// Whether the sender asks peers to read their files again instead of trusting an earlier scan.
+        checksum: bool,
     },
     /// The next spans of the catalog.
     Spans(Vec<Span>),
@@ -83,6 +85,12 @@ impl Log {
         ensure(end <= Self::MAX_LEN, "the list of its chunks is over 192 MiB; send it in parts")?;
         self.pieces.push((std::mem::replace(&mut self.end, end), framed));
         Ok(())
+    }
+
+    /// Takes over the pieces that `longer`, of which this is the start, has gained. They are shared, not copied.
+    pub fn catch_up(&mut self, longer: &Self) {
+        self.pieces.extend_from_slice(&longer.pieces[self.pieces.len()..]);
+        self.end = longer.end;
     }
 
     /// The number of pieces.

@@ -8,7 +8,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use ratecast_peer_node::{Cancellation, Disk, Download, Event, Node, Output};
+use ratecast_content::Catalog;
+use ratecast_peer_node::{Assembly, AssemblyOptions, Cancellation, Disk, Download, Event, Node, Output};
 use ratecast_source_node::{Blocks, DiskError};
 use ratecast_store::{Resumed, SavedRun};
 use ratecast_transport::quic::decode_link_frame;
@@ -234,6 +235,15 @@ fn block_of(BlockIndex(block): BlockIndex) -> &'static [u8] {
 }
 
 impl Disk for Memory {
+    fn assemble(
+        &self,
+        _: Arc<Catalog>,
+        _: AssemblyOptions,
+        _: Cancellation,
+    ) -> Result<Arc<dyn Assembly>, DiskError> {
+        panic!("a log that nobody has signed was read")
+    }
+
     fn begin(
         &self,
         _: Arc<Manifest>,

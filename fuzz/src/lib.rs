@@ -1,11 +1,13 @@
 //! What the fuzzers check. `fuzz/run` drives each [`Target`] with libFuzzer, and the workspace's `cargo test`
 //! drives the same ones with seeded mutations.
 
+mod content;
 mod control;
 mod frame;
 mod parsers;
 mod script;
 
+pub use content::{PACK, SCAN};
 pub use control::{CONTROL, STATE};
 pub use frame::FRAME;
 pub use parsers::{MANIFEST, RATE, TICKET};
@@ -86,6 +88,16 @@ mod tests {
     #[test]
     fn manifest() {
         survives_mutations(&MANIFEST, 20_000);
+    }
+
+    #[test]
+    fn pack() {
+        survives_mutations(&PACK, 2000);
+    }
+
+    #[test]
+    fn scan() {
+        survives_mutations(&SCAN, 10_000);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! What a peer needs of its disk. All calls block.
 
 use std::{
+    ops::Range,
     path::PathBuf,
     sync::{
         Arc,
@@ -9,9 +10,10 @@ use std::{
 };
 
 use bytes::Bytes;
+use ratecast_content::Catalog;
 use ratecast_source_node::{Blocks, DiskError};
 use ratecast_store::{Resumed, SavedRun};
-use ratecast_wire::{Manifest, blocks::BlockIndex, control::Duty};
+use ratecast_wire::{Manifest, RangeSet, blocks::BlockIndex, control::Duty};
 
 /// Where downloads go.
 pub trait Disk: Send + Sync {
@@ -24,6 +26,60 @@ pub trait Disk: Send + Sync {
         duty: Duty,
         cancellation: Cancellation,
     ) -> Result<(Arc<dyn Download>, Resumed), DiskError>;
+
+    /// Starts or resumes putting together the tree of `catalog`, which has no spans yet.
+    fn assemble(
+        &self,
+        catalog: Arc<Catalog>,
+        options: AssemblyOptions,
+        cancellation: Cancellation,
+    ) -> Result<Arc<dyn Assembly>, DiskError>;
+}
+
+/// How a peer takes part in a packed transfer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct AssemblyOptions {
+    /// The pack's key. Blocks that were kept of another pack are of no use.
+    pub pack: [u8; 32],
+    /// What the peer is to get out of it. One that only relays makes no copy, and lacks every chunk.
+    pub duty: Duty,
+    /// Whether the sender asks for files to be read again, instead of trusting an earlier scan.
+    pub checksum: bool,
+}
+
+/// A copy that is put together from chunks, and the blocks of its pack that are kept for others.
+pub trait Assembly: Send + Sync {
+    /// Whether the disk has nothing that could be reused.
+    fn starts_empty(&self) -> bool;
+    /// Takes what the disk has of the next part of the stream, and returns the new chunks there that it lacks.
+    fn absorb(&self, stream: Range<u64>) -> Result<RangeSet, DiskError>;
+    /// Writes verified chunks that it lacked.
+    fn write_chunks(&self, chunks: Range<u32>, data: &[u8]) -> Result<(), DiskError>;
+    /// Appends chunks that it holds to `buffer`. The caller checks them.
+    fn read_chunks(&self, chunks: Range<u32>, buffer: &mut Vec<u8>) -> Result<(), DiskError>;
+    /// Gives the whole copy its final name, and returns that.
+    fn publish(&self) -> Result<PathBuf, DiskError>;
+    /// Whether the copy that has been published was there already.
+    fn was_there(&self) -> bool;
+    /// Where publishing moved files of the peer's own that were in the copy's way.
+    fn set_aside(&self) -> Option<String>;
+    /// Removes the partial copy.
+    fn discard(&self) -> Result<(), DiskError>;
+
+    /// Keeps a verified block as it is, in place of its saved symbols.
+    fn keep(&self, block: BlockIndex, data: &[u8]) -> Result<(), DiskError>;
+    /// Appends a kept block to `buffer`. The caller checks it.
+    fn read_kept(&self, block: BlockIndex, buffer: &mut Vec<u8>) -> Result<(), DiskError>;
+    /// Keeps symbols of blocks that are not decoded yet.
+    fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), DiskError>;
+    /// Reads saved symbols back.
+    fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, DiskError>;
+    /// Drops a kept block, or its saved symbols.
+    fn forget(&self, block: BlockIndex) -> Result<(), DiskError>;
+    /// Whether an earlier attempt kept `block`, and which of its symbols it saved.
+    fn saved(&self, block: BlockIndex) -> (bool, Vec<SavedRun>);
+    /// Removes all kept blocks and saved symbols.
+    fn remove_pack(&self) -> Result<(), DiskError>;
 }
 
 /// One download. Calls for different blocks may overlap, and calls for one block never do.

@@ -5,6 +5,7 @@ use std::{
     panic::{AssertUnwindSafe, catch_unwind},
 };
 
+use ratecast_content::ContentError;
 use ratecast_source_node::DiskError;
 use ratecast_wire::{ManifestError, TransferId, blocks::BlockTableError};
 use tracing::{Span, span::EnteredSpan};
@@ -12,7 +13,7 @@ use tracing::{Span, span::EnteredSpan};
 use crate::{
     Cancellation, exchange,
     output::{Output, Shared},
-    transfer::plain,
+    publications, transfer,
 };
 
 /// Work that may block.
@@ -31,7 +32,8 @@ pub struct Done {
 /// What a job returns, sorted by who started it.
 pub(crate) enum Outcome {
     Exchange(exchange::Outcome),
-    Plain(plain::Outcome),
+    Transfer(transfer::Outcome),
+    Publication(publications::Outcome),
 }
 
 /// Why an attempt at a transfer has failed.
@@ -43,6 +45,8 @@ pub(crate) enum Failure {
     Manifest(#[from] ManifestError),
     #[error("the source's manifest has another name than it announced")]
     ManifestName,
+    #[error("the source's list of chunks is refused: {0}")]
+    Log(#[from] ContentError),
     #[error("the source's list of blocks is refused: {0}")]
     Blocks(#[from] BlockTableError),
     #[error("internal error: {0}; please report this as a bug")]
@@ -97,9 +101,15 @@ impl From<exchange::Outcome> for Outcome {
     }
 }
 
-impl From<plain::Outcome> for Outcome {
-    fn from(outcome: plain::Outcome) -> Self {
-        Self::Plain(outcome)
+impl From<publications::Outcome> for Outcome {
+    fn from(outcome: publications::Outcome) -> Self {
+        Self::Publication(outcome)
+    }
+}
+
+impl From<transfer::Outcome> for Outcome {
+    fn from(outcome: transfer::Outcome) -> Self {
+        Self::Transfer(outcome)
     }
 }
 

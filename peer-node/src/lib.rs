@@ -14,12 +14,14 @@ mod links;
 mod node;
 mod output;
 mod picker;
+mod publications;
 pub mod runtime;
 #[cfg(test)]
 mod testing;
 mod transfer;
 
-pub use disk::{Cancellation, Disk, Download};
+pub use disk::{Assembly, AssemblyOptions, Cancellation, Disk, Download};
 pub use job::{Done, Job};
 pub use node::{Load, Node};
 pub use output::{Event, Output};
+pub use publications::Tree;

@@ -62,6 +62,9 @@ pub enum Event {
     Corrupt(NodeId),
     /// The node's part in a transfer is over. The text says why, unless all went well.
     Ended(TransferId, Option<String>),
+    /// Content that the node published is sent whole, because these peers run a release that cannot take it packed.
+    /// With no names, the coordinator does.
+    HeldBack(ContentId, Vec<String>),
     /// Content that the node published can no longer be read.
     Unreadable(ContentId, String),
 }

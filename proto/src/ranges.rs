@@ -98,9 +98,9 @@ impl RangeSet {
             return;
         }
         let kept = [self.ranges[from].start..range.start, range.end..self.ranges[to - 1].end];
+        self.len -= self.ranges[from..to].iter().map(|part| part.len() as u32).sum::<u32>();
         self.len += kept.iter().map(|part| part.len() as u32).sum::<u32>();
-        let removed = self.ranges.splice(from..to, kept.into_iter().filter(|part| !part.is_empty()));
-        self.len -= removed.map(|part| part.len() as u32).sum::<u32>();
+        self.ranges.splice(from..to, kept.into_iter().filter(|part| !part.is_empty()));
     }
 
     /// Adds or takes out one integer.
@@ -126,6 +126,13 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
+
+    #[test]
+    fn a_set_of_nearly_every_integer_can_be_cut() {
+        let mut set = RangeSet::from(0..u32::MAX);
+        set.remove(5..9);
+        assert_eq!((set.len(), set.ranges()), (u32::MAX - 4, &[0..5, 9..u32::MAX][..]));
+    }
 
     #[test]
     fn behaves_as_a_plain_set() {

@@ -8,11 +8,13 @@ pub mod edge;
 mod error;
 mod fresh;
 mod minter;
+mod packer;
 mod server;
 mod source;
 
 pub use block::{Blocks, VerifiedBlock};
 pub use error::DiskError;
 pub use minter::{Load, Minter};
+pub use packer::{Files, Packer, Product, Task};
 pub use server::{Context, Grant, Outbound, Relay, Server, Supply};
 pub use source::Source;

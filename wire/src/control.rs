@@ -53,23 +53,32 @@ pub struct Profile {
 /// A file or folder, as the coordinator knows it.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Content {
-    /// The hash of the manifest.
+    /// The hash of the manifest, or of the outline if it is packed.
     pub id: ContentId,
     /// The name that it arrives under.
     pub name: Vec<u8>,
     /// Bytes of file data.
     pub size: u64,
-    /// Bytes of manifest.
+    /// Bytes of manifest, or an estimate of the bytes of log if it is packed.
     pub manifest_len: u32,
     /// Set if the swarm moves a pack instead of the files' own bytes. Only nodes with
     /// [`Features::PACKS`](crate::Features::PACKS) can take part then.
     pub packing: Option<Packing>,
 }
 
+impl Content {
+    /// Tells this way of sending the content from the others that one transfer may have. It is 0 if it is plain.
+    ///
+    /// A transfer gets a new edition when its source restarts, and when it becomes plain for a released peer.
+    pub fn edition(&self) -> u32 {
+        self.packing.map_or(0, |Packing { key: [a, b, c, d, ..] }| u32::from_le_bytes([a, b, c, d]))
+    }
+}
+
 /// How content is packed: as the chunks that some peer lacks, each once.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Packing {
-    /// Tells this pack from others of the same content.
+    /// The key that signs the pack's log. It tells this pack from others of the same content.
     pub key: [u8; 32],
 }
 
@@ -120,7 +129,7 @@ pub enum ToCoordinator {
         transfer: TransferId,
         /// The key of its [`Packing`].
         key: [u8; 32],
-        /// How far the peer has answered.
+        /// The peer has now said of every chunk below this number whether it lacks it.
         answered: u32,
         /// The chunks that it lacks.
         chunks: Vec<Range<u32>>,
@@ -168,6 +177,8 @@ pub struct Progress {
     pub holds_pack: bool,
     /// Where it moved files of its own that were in the copy's way.
     pub set_aside: Option<String>,
+    /// The [edition](Content::edition) that all this is about.
+    pub edition: u32,
 }
 
 /// Counts of the symbols that a peer has received.
@@ -243,4 +254,11 @@ pub struct Plan {
     pub edges: Vec<Edge>,
     /// Whom to ask for the manifest, and for symbols if the edges bring none, in order of preference.
     pub fallbacks: Vec<NodeId>,
+}
+
+impl Plan {
+    /// What frames call the transfer. Each edition has its own blocks, so their frames must never mix.
+    pub fn channel(&self) -> TransferId {
+        TransferId(self.transfer.0 ^ self.content.edition())
+    }
 }

@@ -36,7 +36,7 @@ record!(Terms { policy, wait_for, to, standing, patience } + {});
 record!(Change { weight, up, down } + {});
 record!(Report { up, down, transfers } + {});
 record!(Progress { stage, held_bytes, tally, inflows } + {
-    1: needed_bytes, 2: packed_bytes, 3: holds_pack, 4: set_aside
+    1: needed_bytes, 2: packed_bytes, 3: holds_pack, 4: set_aside, 5: edition
 });
 record!(Tally { from_source_bytes, from_peers_bytes, repair_symbols, wasted_bytes } + { 1: reused_bytes });
 record!(Plan { transfer, content, epoch, source, duty, source_symbols_only, quantum, edges, fallbacks } + {});
@@ -88,32 +88,31 @@ record!(PeerStatus {
 // Links.
 record!(Frame { stamp, transfer, messages } + {} unsent payload);
 
-messages!(Message {
-    0: Subscribe,
-    1: Unsubscribe,
-    2: Lacks(blocks, count),
-    3: Take(run),
-    4: Decline(count),
-    5: Request(run),
-    6: RequestFresh { blocks, count },
-    7: Finishing,
-    8: Cancel,
-    9: Tainted(run),
-    10: RequestManifest(part),
-    11: Ready,
-    12: Accepted,
-    13: Gone,
-    14: Has(blocks),
-    15: Lost(block),
-    16: Offer(run),
-    17: Granted { run, next_fresh },
-    18: Refused(run),
-    19: Symbols(run, provenance),
-    20: Manifest(offset),
-} + {
-    21: RequestLog { key, from },
-    22: Log { piece, offset },
-});
+messages!(
+    Message {
+        0: Subscribe,
+        1: Unsubscribe,
+        2: Lacks(blocks, count),
+        3: Take(run),
+        4: Decline(count),
+        5: Request(run),
+        6: RequestFresh { blocks, count },
+        7: Finishing,
+        8: Cancel,
+        9: Tainted(run),
+        10: RequestManifest(part),
+        11: Ready,
+        12: Accepted,
+        13: Gone,
+        14: Has(blocks),
+        15: Lost(block),
+        16: Offer(run),
+        17: Granted { run, next_fresh },
+        18: Refused(run),
+        19: Symbols(run, provenance),
+        20: Manifest(offset),
+    } + {}
+);
 
 impl Wire for Features {
     fn put(&self, out: &mut Vec<u8>, version: Version) {

@@ -23,12 +23,11 @@ pub struct Greeting {
 pub struct Frame {
     /// Timing, from which both sides learn where packets queue.
     pub stamp: Stamp,
-    /// The transfer that the messages are about.
+    /// The transfer that the messages are about, by its [channel](crate::control::Plan::channel).
     pub transfer: TransferId,
     /// The messages. At most one has a payload.
     pub messages: Vec<Message>,
-    /// The bytes of a [`Message::Symbols`], [`Message::Manifest`] or [`Message::Log`]. They follow the
-    /// encoded frame.
+    /// The bytes of a [`Message::Symbols`] or [`Message::Manifest`]. They follow the encoded frame.
     pub payload: Bytes,
 }
 
@@ -61,7 +60,7 @@ pub enum Message {
     Cancel,
     /// Receiver: a symbol that the sender relayed from this run was corrupt.
     Tainted(Run),
-    /// Receiver: send this part of the manifest.
+    /// Receiver: send this part of the manifest, or of a pack's log, as soon as it is there.
     RequestManifest(Range<u32>),
 
     /// Sender: it now knows a transfer that the receiver asked about too early.
@@ -87,21 +86,6 @@ pub enum Message {
     Refused(Run),
     /// Sender: the payload is these symbols.
     Symbols(Run, Provenance),
-    /// Sender: the payload is the manifest from this offset on.
+    /// Sender: the payload is the manifest or the log from this offset on.
     Manifest(u32),
-
-    /// Receiver: send the log that describes a pack.
-    RequestLog {
-        /// The key of the pack's [`Packing`](crate::control::Packing).
-        key: [u8; 32],
-        /// The first piece that is wanted.
-        from: u32,
-    },
-    /// Sender: the payload is a part of one piece of the log.
-    Log {
-        /// The piece's number.
-        piece: u32,
-        /// Where in the piece the payload starts.
-        offset: u32,
-    },
 }

@@ -109,6 +109,7 @@ fn control(table: &mut Table) {
         needed_bytes: Some(4),
         packed_bytes: Some(5),
         holds_pack: true,
+        edition: 0,
         set_aside: Some("s".into()),
         ..Progress::default()
     };
@@ -139,9 +140,8 @@ fn status(table: &mut Table) {
     table.add("Status+version", Status { version: Some("v".into()), ..Status::default() });
 }
 
-fn links(table: &mut Table) {
-    table.add("Message::RequestLog", Message::RequestLog { key: KEY, from: 1 });
-    table.add("Message::Log", Message::Log { piece: 1, offset: 300 });
+fn editions(table: &mut Table) {
+    table.add("Progress+edition", Progress { edition: 7, ..Progress::default() });
 }
 
 #[test]
@@ -153,7 +153,7 @@ fn version_2_has_fixed_bytes() {
     table.add_released::<ToNode>("ToNode");
     table.add_released::<Frame>("Frame");
     table.add_released::<Message>("Message");
-    for part in [openings, control, status, links] {
+    for part in [openings, control, status, editions] {
         part(&mut table);
     }
 

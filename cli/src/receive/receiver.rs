@@ -199,7 +199,7 @@ impl Receiver {
                 }
                 return Some(self.transfers.remove(&transfer)?.outcome.unwrap_or(Ok(())));
             }
-            Event::Unreadable(..) => {}
+            Event::Unreadable(..) | Event::HeldBack(..) => {}
         }
         None
     }

@@ -173,11 +173,16 @@ impl Sender {
         content: &mut Option<ratecast_wire::ContentId>,
     ) -> anyhow::Result<()> {
         let source = tokio::select! {
-            source = scan::scan(&args.path, &args.flags.content) => source?,
+            source = scan::open(&args.path, &args.flags.content) => source?,
             result = self.follow(args.flags.patience) => return result,
         };
-        *content = Some(source.manifest().id());
-        self.node.publish(source, args.flags.terms(args.wait_for, false));
+        *content = Some(source.outline().id());
+        self.node.publish(
+            source,
+            args.flags.content.compress,
+            args.flags.content.checksum,
+            args.flags.terms(args.wait_for, false),
+        );
         self.follow(args.flags.patience).await
     }
 
@@ -199,6 +204,7 @@ impl Sender {
                         return Ok(());
                     }
                 }
+                Notice::Event(Event::HeldBack(_, peers)) => view::held_back(&peers),
                 Notice::Event(_) | Notice::Hooked(..) => {}
             }
         }

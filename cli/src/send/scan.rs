@@ -1,4 +1,4 @@
-//! Lists and hashes what is to be sent.
+//! Lists what is to be sent.
 
 use std::{
     env,
@@ -15,7 +15,7 @@ use std::{
 use anyhow::Context;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use ratecast_content::Compression;
-use ratecast_store::{PlainSource, Source, SourceOptions, StoreError};
+use ratecast_store::{Source, SourceOptions, StoreError};
 use ratecast_wire::{Manifest, manifest::STATE_FOLDER, text::printable};
 
 use crate::{
@@ -99,18 +99,12 @@ pub(super) async fn open(path: &Path, flags: &ContentFlags) -> anyhow::Result<So
         name: flags.arrives_as.clone().map(OsString::into_vec),
         cache_dir: cache_dir(),
     };
-    tracing::debug!(?options, compress = %flags.compress, "listing {path:?}");
+    tracing::debug!(?options, "listing {path:?}");
     let owned_path = path.to_owned();
     let source = with_bar(path, move |progress| Source::open(&owned_path, &options, progress)).await?;
     source.skipped().iter().for_each(|line| terminal::note(format_args!("skipped {line}")));
     source.warnings().iter().for_each(|line| tracing::warn!("{line}"));
     Ok(source)
-}
-
-/// Lists and hashes `path`. Dropping the future stops it.
-pub(super) async fn scan(path: &Path, flags: &ContentFlags) -> anyhow::Result<PlainSource> {
-    let source = open(path, flags).await?;
-    with_bar(path, move |progress| source.plain(progress)).await
 }
 
 /// Runs `job` on the blocking pool, and shows the progress that it reports.

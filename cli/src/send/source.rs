@@ -6,12 +6,18 @@ use std::{
 };
 
 use anyhow::anyhow;
-use ratecast_peer_node::runtime::{Notice, Running};
-use ratecast_store::PlainSource;
+use ratecast_peer_node::{
+    Event,
+    runtime::{Notice, Running},
+};
+use ratecast_store::Source;
 use ratecast_transport::address::{self, Address};
 use ratecast_wire::{control::MAX_TRANSFERS, status::TransferStatus};
 
-use super::{SourceFlags, scan, view::View};
+use super::{
+    SourceFlags, scan,
+    view::{self, View},
+};
 use crate::{contact::Contact, exit::bad_input, human, signals::Signals, terminal};
 
 #[derive(Debug, clap::Args)]
@@ -64,11 +70,11 @@ async fn check_own_address(listen: &Address) -> anyhow::Result<()> {
     })
 }
 
-async fn scan_all(args: &SourceArgs) -> anyhow::Result<Vec<PlainSource>> {
+async fn scan_all(args: &SourceArgs) -> anyhow::Result<Vec<Source>> {
     let (mut sources, mut names) = (Vec::new(), BTreeSet::new());
     for path in &args.paths {
-        let source = scan::scan(path, &args.flags.content).await?;
-        if !names.insert(source.manifest().name().to_vec()) {
+        let source = scan::open(path, &args.flags.content).await?;
+        if !names.insert(source.outline().name().to_vec()) {
             return Err(bad_input(anyhow!("{path:?} would arrive under the same name as an earlier path")));
         }
         sources.push(source);
@@ -77,12 +83,12 @@ async fn scan_all(args: &SourceArgs) -> anyhow::Result<Vec<PlainSource>> {
 }
 
 /// Publishes `sources`, and serves until none of them is left.
-async fn serve(node: &mut Running, sources: Vec<PlainSource>, flags: &SourceFlags) -> anyhow::Result<()> {
+async fn serve(node: &mut Running, sources: Vec<Source>, flags: &SourceFlags) -> anyhow::Result<()> {
     let mut contact = Contact::new(true);
     let mut views = BTreeMap::new();
     for source in sources {
-        views.insert(source.manifest().id(), View::new(flags.output.json, true));
-        node.publish(source, flags.terms(1, true));
+        views.insert(source.outline().id(), View::new(flags.output.json, true));
+        node.publish(source, flags.content.compress, flags.content.checksum, flags.terms(1, true));
     }
     loop {
         let (content, reason) = match node.next().await {
@@ -103,6 +109,10 @@ async fn serve(node: &mut Running, sources: Vec<PlainSource>, flags: &SourceFlag
             }
             Notice::Progress(content, status) => (content, why_ended(&status)),
             Notice::Declined(content, reason) => (content, reason),
+            Notice::Event(Event::HeldBack(_, peers)) => {
+                view::held_back(&peers);
+                continue;
+            }
             Notice::Event(_) | Notice::Hooked(..) => continue,
         };
         views.remove(&content);

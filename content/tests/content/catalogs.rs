@@ -105,7 +105,7 @@ fn a_piece_is_valid_only_whole_under_its_own_key_and_number() {
 #[test]
 fn a_piece_that_expands_past_the_limit_is_refused() {
     let part = vec![0; log::MAX_PIECE_LEN].into();
-    let piece = Signer::new(&[1; 32]).seal(0, &Record::Outline { part, last: true });
+    let piece = Signer::new(&[1; 32]).seal(0, &Record::Outline { part, last: true, checksum: false });
     assert!(piece.len() < 1000 && log::open(&piece).is_err());
 }
 

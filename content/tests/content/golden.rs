@@ -58,7 +58,7 @@ fn a_log_of_version_1_is_read() {
     let (signer, outline) = (Signer::new(&[7; 32]), outline());
     let row = |compressed| Row { chunks: std::iter::once(0..1).collect(), len: 3, compressed };
     let later = [Record::Spans(file()), Record::Rows(vec![row(None), row(Some([9; 32]))])];
-    let first = Record::Outline { part: outline.parts().next().unwrap().into(), last: true };
+    let first = Record::Outline { part: outline.parts().next().unwrap().into(), last: true, checksum: true };
     let catalog = Catalog::new(Arc::new(outline));
     catalog.append(&file()).unwrap();
     let id = catalog.id().unwrap().0.to_vec();
@@ -67,7 +67,9 @@ fn a_log_of_version_1_is_read() {
     let lines = golden("log-v1.hex", &pieces.chain([id.clone()]).collect::<Vec<_>>());
 
     assert!((0..3).all(|at| log::is_signed(&signer.key(), at, &lines[at as usize])));
-    let Ok(Record::Outline { part, last: true }) = log::open(&lines[0]) else { panic!("no outline") };
+    let Ok(Record::Outline { part, last: true, checksum: true }) = log::open(&lines[0]) else {
+        panic!("no outline")
+    };
     let mut reader = OutlineReader::default();
     reader.push(&part).unwrap();
     assert_eq!(reader.finish().unwrap().id(), catalog.outline().id());

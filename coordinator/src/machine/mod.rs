@@ -174,7 +174,11 @@ impl Coordinator {
             ToCoordinator::Status => {
                 self.outputs.push_back(Output::Send(from, ToNode::Status(Box::new(self.status(now)))))
             }
-            ToCoordinator::Wants { .. } => {}
+            ToCoordinator::Wants { transfer, key, answered, chunks } => {
+                self.with_transfer(transfer, |transfer, _| {
+                    transfer.handle_wants(now, from, key, answered, chunks)
+                });
+            }
             _ if !may_publish => {
                 self.handle_leave(now, from);
                 self.outputs.push_back(Output::Expel(from, Refusal::NeedsPublishTicket.to_string()));

@@ -81,9 +81,13 @@ impl Coordinator {
         if let Some(rival) =
             self.transfers.values().find(|transfer| transfer.content().name == offer.content.name)
         {
-            let (id, same) = (rival.id(), *rival.content() == offer.content && rival.is_like(&offer.terms));
+            let (id, same) =
+                (rival.id(), rival.can_continue_as(&offer.content) && rival.is_like(&offer.terms));
             match rival.source() {
-                Some(source) if source == offer.source && same => return,
+                Some(source) if source == offer.source && same && *rival.content() == offer.content => return,
+                source if same && source.is_none_or(|source| source == offer.source) => {
+                    return self.attach(id, offer);
+                }
                 Some(_) if self.now < offer.made + QUEUE_PATIENCE && self.queued.len() < MAX_TRANSFERS => {
                     return self.queued.push(offer);
                 }
@@ -94,11 +98,13 @@ impl Coordinator {
                     );
                     return self.decline(offer.source, offer.content.id, reason);
                 }
-                None if same => {
-                    self.with_transfer(id, |transfer, cx| {
-                        transfer.attach_source(cx, offer.source, offer.terms)
-                    });
-                    return;
+                // Only the plain form of the offer can tell whether this is the same content coming back.
+                None if rival.content().packing.is_none()
+                    && offer.content.packing.is_some()
+                    && rival.content().size == offer.content.size =>
+                {
+                    let request = ToNode::NeedsPlain { content: offer.content.id, peers: Vec::new() };
+                    return self.outputs.push_back(Output::Send(offer.source, request));
                 }
                 None => self.end(id, Err("its source left, and a newer transfer has taken its name".into())),
             }
@@ -116,9 +122,15 @@ impl Coordinator {
                 break TransferId(self.next_id);
             }
         };
-        self.transfers
-            .insert(id, Transfer::new(self.now, id, offer.content, offer.terms.clone(), offer.policy));
-        self.with_transfer(id, |transfer, cx| transfer.attach_source(cx, offer.source, offer.terms));
+        self.transfers.insert(
+            id,
+            Transfer::new(self.now, id, offer.content.clone(), offer.terms.clone(), offer.policy),
+        );
+        self.attach(id, offer);
+    }
+
+    fn attach(&mut self, id: TransferId, Offer { source, content, terms, .. }: Offer) {
+        self.with_transfer(id, |transfer, cx| transfer.attach_source(cx, source, content, terms));
     }
 
     fn decline(&mut self, source: NodeId, content: ContentId, reason: String) {

@@ -6,6 +6,7 @@
 //! |---|---|
 //! | [`Audience`] | Which peers get a copy, and when enough have joined |
 //! | [`Roster`] | Who takes part, and who is still waited for |
+//! | [`Demand`] | Which chunks the source packs together |
 //! | [`Epochs`] | When to plan again |
 //! | [`Forecasts`] | When to ask the fluid model |
 //! | [`SentPlans`] | Which nodes need to hear of a new epoch |
@@ -15,6 +16,7 @@
 //! nodes' plans and the status.
 
 mod audience;
+mod demand;
 mod epochs;
 mod forecasts;
 mod participant;
@@ -26,19 +28,21 @@ mod view;
 
 use std::{
     collections::VecDeque,
+    ops::Range,
     time::{Duration, Instant},
 };
 
 use ratecast_planner::{Policy, Replanner};
 use ratecast_wire::{
-    NodeId, TransferId,
-    control::{Content, Progress, Stay, Terms, ToNode},
+    Features, NodeId, TransferId,
+    control::{Content, Packing, Progress, Stay, Terms, ToNode},
     status::{TransferState, TransferStatus},
     text::printable,
 };
 
 use self::{
     audience::Audience,
+    demand::Demand,
     epochs::{Epochs, Urgency},
     forecasts::{Forecasts, Scope},
     participant::{Participant, Transition},
@@ -50,7 +54,7 @@ use self::{
 };
 use crate::{
     Event, Output, Work,
-    member::Swarm,
+    member::{Member, Swarm},
     saved::SavedTransfer,
     work::{Epoch, Forecast, Product, Task, lookahead},
 };
@@ -95,12 +99,15 @@ pub(crate) struct Transfer {
     source_lost_at: Instant,
     /// The size of the pack, as the source has reported it.
     packed_bytes: Option<u64>,
+    /// Whether the source has been asked for a plain transfer, and has not offered one yet.
+    awaits_plain: bool,
     /// `None` until enough peers have joined.
     clock: Option<Clock>,
     /// Whether helpers' copies were being completed when that was last looked at.
     helpers_received: bool,
     audience: Audience,
     roster: Roster,
+    demand: Demand,
     epochs: Epochs,
     forecasts: Forecasts,
     sent_plans: SentPlans,
@@ -125,6 +132,8 @@ impl Transfer {
             source: None,
             source_lost_at: now,
             packed_bytes: None,
+            awaits_plain: false,
+            demand: Demand::default(),
             clock: None,
             helpers_received: false,
             roster: Roster::default(),
@@ -181,6 +190,13 @@ impl Transfer {
         self.terms.policy == terms.policy && self.terms.to == terms.to
     }
 
+    /// Whether `content` is its own, or may be another edition of it: packed again, or made plain.
+    pub(crate) fn can_continue_as(&self, content: &Content) -> bool {
+        let own = &self.content;
+        let same_tree = own.size == content.size && (content.packing.is_none() || own.id == content.id);
+        own == content || (own.packing.is_some() && same_tree)
+    }
+
     /// Whether `node` gets plans for it.
     pub(crate) fn includes(&self, node: NodeId) -> bool {
         self.clock.is_some() && self.source == Some(node)
@@ -188,7 +204,21 @@ impl Transfer {
     }
 
     /// Its source has offered it, for the first time or with terms that it [is like](Self::is_like).
-    pub(crate) fn attach_source(&mut self, cx: &mut Context<'_>, source: NodeId, terms: Terms) {
+    pub(crate) fn attach_source(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: NodeId,
+        content: Content,
+        terms: Terms,
+    ) {
+        if self.content != content {
+            for peer in self.roster.peers_mut() {
+                peer.start_over();
+                peer.set_sidelined(peer.is_sidelined() && content.packing.is_some());
+            }
+            (self.content, self.demand, self.packed_bytes) = (content, Demand::default(), None);
+        }
+        self.awaits_plain = false;
         if self.clock.is_none() {
             self.audience = Audience::new(&terms);
         }
@@ -198,20 +228,23 @@ impl Transfer {
         self.sent_plans.forget(source);
         self.request_epoch(cx.now, Urgency::Changed, "the source joined".into());
         *cx.unsaved = true;
+        self.ask_for_plain_if_needed(cx);
         self.start_if_ready(cx);
     }
 
     pub(crate) fn handle_joined(&mut self, cx: &mut Context<'_>, node: NodeId) {
         self.progress.note_news();
-        match self.clock {
-            Some(_) => self.enrol(cx, node),
-            None => self.start_if_ready(cx),
+        if self.clock.is_some() {
+            self.enrol(cx, node);
         }
+        self.ask_for_plain_if_needed(cx);
+        self.start_if_ready(cx);
     }
 
     pub(crate) fn handle_left(&mut self, cx: &mut Context<'_>, node: NodeId) {
         self.progress.note_news();
         self.sent_plans.forget(node);
+        self.demand.forget(node);
         if self.source.take_if(|source| *source == node).is_some() {
             self.source_lost_at = cx.now;
             self.request_epoch(cx.now, Urgency::Changed, "the source left".into());
@@ -252,8 +285,25 @@ impl Transfer {
         }
     }
 
+    /// `node` has said which chunks below `answered` it lacks.
+    pub(crate) fn handle_wants(
+        &mut self,
+        now: Instant,
+        node: NodeId,
+        key: [u8; 32],
+        answered: u32,
+        chunks: Vec<Range<u32>>,
+    ) {
+        if self.content.packing == Some(Packing { key }) && self.includes(node) {
+            self.demand.record(now, node, answered, chunks);
+        }
+    }
+
     /// `node` has reported on its part in this transfer.
     pub(crate) fn handle_progress(&mut self, cx: &mut Context<'_>, node: NodeId, progress: Progress) {
+        if progress.edition != self.content.edition() {
+            return;
+        }
         if self.source == Some(node) && self.packed_bytes != progress.packed_bytes {
             self.packed_bytes = progress.packed_bytes;
             self.progress.note_news();
@@ -272,6 +322,7 @@ impl Transfer {
             Some(Transition::Failed) => Some((Urgency::Changed, "failed")),
             Some(Transition::Retrying) => Some((Urgency::Changed, "is trying again")),
             Some(Transition::Finished) => is_dynamic.then_some((Urgency::Improvement, "finished")),
+            None if news.needs_changed => Some((Urgency::Estimate { elapsed }, "has new needs")),
             None => (is_dynamic && nearly_done).then_some((Urgency::Improvement, "is nearly done")),
         };
         if let Some((urgency, what)) = request {
@@ -310,6 +361,7 @@ impl Transfer {
                 return Some(outcome);
             }
             self.plan_if_due(cx);
+            self.pass_on_demand(cx);
         }
         if let Some(source) = self.source
             && self.progress.take_due(cx.now, self.roster.len())
@@ -324,7 +376,10 @@ impl Transfer {
     pub(crate) fn due(&self, now: Instant) -> Option<Instant> {
         let progress = self.source.and_then(|_| self.progress.due(now, self.roster.len()));
         let forecast = self.forecasts.due(now, !self.roster.awaits_anyone());
-        [progress, self.epochs.due(self.roster.len()), forecast].into_iter().flatten().min()
+        [progress, self.epochs.due(self.roster.len()), forecast, self.source.and(self.demand.due())]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Whether patience with some node is running out.
@@ -404,8 +459,45 @@ impl Transfer {
         }
     }
 
+    /// A peer that is to get a copy and cannot take packs makes the whole transfer plain.
+    fn ask_for_plain_if_needed(&mut self, cx: &mut Context<'_>) {
+        let Some(source) = self.source.filter(|_| self.content.packing.is_some() && !self.awaits_plain)
+        else {
+            return;
+        };
+        let peers: Vec<String> = if self.clock.is_some() {
+            let held_up =
+                self.roster.present().filter(|(_, peer)| peer.is_sidelined() && peer.record().selected);
+            held_up.map(|(_, peer)| peer.name().into()).collect()
+        } else {
+            let held_up = self.audience.available(cx.swarm).filter(|(_, member)| !takes_packs(member));
+            held_up.map(|(_, member)| member.profile.name.clone()).collect()
+        };
+        if !peers.is_empty() {
+            self.awaits_plain = true;
+            cx.send(source, ToNode::NeedsPlain { content: self.content.id, peers });
+        }
+    }
+
+    fn pass_on_demand(&mut self, cx: &mut Context<'_>) {
+        let (Some(source), Some(Packing { key }), Some(_)) =
+            (self.source, self.content.packing, self.demand.due())
+        else {
+            return;
+        };
+        let receivers: Vec<NodeId> = self.view(cx.swarm).receivers().collect();
+        let groups = self.demand.take(cx.now, receivers.into_iter());
+        if !groups.is_empty() {
+            cx.send(source, ToNode::Pack { transfer: self.id, key, groups });
+        }
+    }
+
     fn start_if_ready(&mut self, cx: &mut Context<'_>) {
-        if self.clock.is_some() || self.source.is_none() || self.audience.shortfall(cx.swarm) > 0 {
+        if self.clock.is_some()
+            || self.source.is_none()
+            || self.awaits_plain
+            || self.audience.shortfall(cx.swarm) > 0
+        {
             return;
         }
         self.clock = Some(Clock { at: cx.now, elapsed_then: Duration::ZERO });
@@ -424,9 +516,13 @@ impl Transfer {
         let Some(stay) = member.stay() else { return };
         let selected = self.audience.selects(node, &member.profile.name);
         let is_free = stay == Stay::Always || (selected && member.bound_to.is_none_or(|id| id == self.id));
-        if !is_free || self.roster.enrol(cx.now, self.elapsed(cx.now), node, member, selected).is_none() {
+        let elapsed = self.elapsed(cx.now);
+        let Some(peer) =
+            is_free.then(|| self.roster.enrol(cx.now, elapsed, node, member, selected)).flatten()
+        else {
             return;
-        }
+        };
+        peer.set_sidelined(self.content.packing.is_some() && !takes_packs(member));
         if stay != Stay::Always {
             member.bound_to = Some(self.id);
         }
@@ -517,7 +613,7 @@ impl Transfer {
             self.roster
                 .get_mut(NodeId(live.id))
                 .into_iter()
-                .for_each(|peer| peer.set_planned_links(live.peer));
+                .for_each(|peer| peer.set_planned(live.peer, (epoch.input.snapshot.bits / 8.0) as u64));
         }
         self.forecasts.note_epoch(epoch.input.snapshot.peers.len());
         let entry = self.epochs.begin(cx.now, elapsed, planner, epoch);
@@ -562,7 +658,8 @@ impl Transfer {
     }
 
     fn view<'a>(&'a self, swarm: &'a Swarm) -> PlannerView<'a> {
-        let (size, helpers_receive) = (self.content.size, self.is_serving());
+        let (size, helpers_receive) =
+            (self.roster.greatest_need().unwrap_or(self.content.size), self.is_serving());
         PlannerView { swarm, roster: &self.roster, source: self.source, size, helpers_receive }
     }
 
@@ -570,4 +667,8 @@ impl Transfer {
         let (size, epoch) = (self.content.size, self.epochs.current());
         StatusView { now, size, roster: &self.roster, epoch, forecasts: &self.forecasts }
     }
+}
+
+fn takes_packs(member: &Member) -> bool {
+    member.profile.software.features.contains(Features::PACKS)
 }

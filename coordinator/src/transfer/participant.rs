@@ -16,6 +16,8 @@ use crate::{member::Member, saved::Record};
 
 /// The time constant, in seconds, of the average of a peer's download rate. It spans two reports.
 const RATE_SMOOTHING: f64 = 0.4;
+/// An estimate of what a peer needs is worth an epoch once it has moved by this factor.
+const NEED_DRIFT: f64 = 1.25;
 
 #[derive(Debug)]
 pub(super) struct Participant {
@@ -26,6 +28,12 @@ pub(super) struct Participant {
     /// How fast `held_bytes` grows, in bit/s.
     rate: f64,
     nearly_done: bool,
+    /// Whether it can mint every block once it has its copy. In a packed transfer it may have needed only some.
+    holds_pack: bool,
+    /// What it needed when that last brought about an epoch.
+    planned_need: Option<u64>,
+    /// Whether its release cannot take the transfer in its present form, so that it gets no plans.
+    sidelined: bool,
     /// Whether it has been found to send corrupt symbols while this transfer was open.
     blamed: bool,
     reported_at: Instant,
@@ -53,6 +61,8 @@ pub(super) struct News {
     pub(super) transition: Option<Transition>,
     /// Whether a restarted coordinator should know of the change.
     pub(super) worth_saving: bool,
+    /// Whether what it needs of a pack, or can give of one, is no longer as plans assume.
+    pub(super) needs_changed: bool,
 }
 
 /// A change in what plans can expect of a peer.
@@ -74,6 +84,9 @@ impl Participant {
             held_bytes: 0,
             rate: 0.0,
             nearly_done: false,
+            holds_pack: true,
+            planned_need: None,
+            sidelined: false,
             blamed: false,
             reported_at: now,
             advanced_at: now,
@@ -144,7 +157,21 @@ impl Participant {
 
     /// Whether plans can count on it.
     pub(super) fn takes_part(&self) -> bool {
-        self.is_here() && !matches!(self.stage, Stage::Failed(_))
+        self.is_here() && !self.sidelined && !matches!(self.stage, Stage::Failed(_))
+    }
+
+    pub(super) fn is_sidelined(&self) -> bool {
+        self.sidelined
+    }
+
+    /// Whether it has all that it needs, but not all that others do. It can then only relay for them.
+    pub(super) fn is_done_without_pack(&self) -> bool {
+        self.holds_all() && !self.holds_pack
+    }
+
+    /// The bytes that it has to receive in all, or `unknown` if it has not said.
+    pub(super) fn needed_bytes(&self, unknown: u64) -> u64 {
+        self.record.needed_bytes.unwrap_or(unknown)
     }
 
     pub(super) fn holds_all(&self) -> bool {
@@ -184,6 +211,18 @@ impl Participant {
         self.blamed |= member.blame.is_active();
     }
 
+    pub(super) fn set_sidelined(&mut self, sidelined: bool) {
+        self.sidelined = sidelined;
+    }
+
+    /// The transfer has a new edition, whose bytes may differ. A peer that is here has to check its copy again.
+    pub(super) fn start_over(&mut self) {
+        if self.is_here() {
+            (self.stage, self.held_bytes, self.record.verdict) = (Stage::Preparing, 0, None);
+            self.record.needed_bytes = self.record.needed_bytes.filter(|_| self.record.took.is_some());
+        }
+    }
+
     pub(super) fn vanish(&mut self, now: Instant) {
         self.presence = Presence::GoneSince(now);
     }
@@ -197,14 +236,17 @@ impl Participant {
         self.record.verdict = Some(Err(reason));
     }
 
-    pub(super) fn set_planned_links(&mut self, links: Peer) {
+    /// Records what an epoch has assumed of its links. `size` is what that takes a peer to need that has not said.
+    pub(super) fn set_planned(&mut self, links: Peer, size: u64) {
+        self.planned_need = Some(self.needed_bytes(size));
         self.planned_links = Some(links);
     }
 
-    /// Returns whether it has just come within `seconds` of holding all of `size` bytes.
+    /// Returns whether it has just come within `seconds` of holding all that it needs of `size` bytes.
     pub(super) fn check_nearly_done(&mut self, size: u64, seconds: f64) -> bool {
         let was = self.nearly_done;
-        self.nearly_done = 8.0 * size.saturating_sub(self.held_bytes) as f64 <= seconds * self.rate;
+        self.nearly_done =
+            8.0 * self.needed_bytes(size).saturating_sub(self.held_bytes) as f64 <= seconds * self.rate;
         self.nearly_done && !was && !self.holds_all()
     }
 
@@ -228,6 +270,16 @@ impl Participant {
         self.reported_at = now;
         self.held_bytes = progress.held_bytes;
         self.stage = progress.stage;
+        let could_only_relay = held_all && !self.holds_pack;
+        self.holds_pack = progress.holds_pack || progress.edition == 0;
+        let drifted =
+            |(planned, now): (u64, u64)| planned.max(now) as f64 > NEED_DRIFT * planned.min(now) as f64;
+        let need_drifted =
+            !self.holds_all() && self.planned_need.zip(progress.needed_bytes).is_some_and(drifted);
+        if need_drifted {
+            self.planned_need = progress.needed_bytes;
+        }
+        let needs_changed = need_drifted || (held_all && could_only_relay != self.is_done_without_pack());
 
         let record = &mut self.record;
         // A peer that restarts with its copy in place has received nothing this time.
@@ -253,7 +305,7 @@ impl Participant {
             (true, false) => held_all.then_some(Transition::Retrying),
         };
         let worth_saving = transition.is_some() || had_verdict != self.record.verdict.is_some();
-        News { delivered_after, transition, worth_saving }
+        News { delivered_after, transition, worth_saving, needs_changed }
     }
 }
 

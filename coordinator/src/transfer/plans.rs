@@ -8,11 +8,13 @@ use ratecast_wire::{
     control::{Content, Duty, Edge, Plan},
 };
 
-use super::{participant::Participant, view::PlannerView};
+use super::view::PlannerView;
 use crate::work::Epoch;
 
 /// Past this many bytes, peers pass the manifest on instead of all fetching it from the source.
 const LARGE_MANIFEST: u32 = 64 << 10;
+/// The same for a log. Peers pass each piece on as it comes, so a tree delays it far less.
+const LARGE_LOG: u32 = 16 << 10;
 /// Past this many bit/s, solving takes more processor time than repair symbols save on the links.
 const MAX_CODED_RATE: f64 = 300e6;
 /// Rates are only shares, so two that are within this factor make a node do the same.
@@ -41,7 +43,8 @@ impl PlanMaker<'_> {
             outgoing.out_share = (255.0 * rate / inflows[&to]).ceil() as u8;
             edges.entry(to).or_default().entry(from).or_insert(blank(from)).in_kbits = kbits;
         }
-        let nodes = self.view.source.into_iter().chain(self.view.roster.present().map(|(node, _)| node));
+        let peers = self.view.roster.present().filter(|(_, peer)| !peer.is_sidelined());
+        let nodes = self.view.source.into_iter().chain(peers.map(|(node, _)| node));
         let plan =
             |node| (node, self.plan(node, edges.remove(&node).unwrap_or_default().into_values().collect()));
         nodes.map(plan).collect()
@@ -64,7 +67,7 @@ impl PlanMaker<'_> {
                 || self.epoch.input.snapshot.source_uplink > MAX_CODED_RATE,
             quantum: self.epoch.quantum,
             edges,
-            fallbacks: if peer.is_none_or(Participant::holds_all) {
+            fallbacks: if peer.is_none_or(|peer| peer.holds_all() && !peer.is_done_without_pack()) {
                 Vec::new()
             } else {
                 self.fallbacks(node)
@@ -78,8 +81,8 @@ impl PlanMaker<'_> {
         let peers = &input.snapshot.peers;
         let place = peers.binary_search_by_key(&node.0, |live| live.id).unwrap_or(0);
         let uploads = |at: &usize| peers[*at].peer.uplink > 0.0;
-        let parent =
-            (place / 2).checked_sub(1).filter(|_| self.content.manifest_len > LARGE_MANIFEST).filter(uploads);
+        let large = if self.content.packing.is_some() { LARGE_LOG } else { LARGE_MANIFEST };
+        let parent = (place / 2).checked_sub(1).filter(|_| self.content.manifest_len > large).filter(uploads);
         let holders =
             input.holders().map(|(holder, _)| holder).filter(|&holder| input.can_link(holder, node)).take(2);
         let next = (1..peers.len())

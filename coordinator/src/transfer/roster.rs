@@ -58,6 +58,15 @@ impl Roster {
         self.peers.get_mut(&node)
     }
 
+    pub(super) fn peers_mut(&mut self) -> impl Iterator<Item = &mut Participant> {
+        self.peers.values_mut()
+    }
+
+    /// The most bytes that any peer has said that it needs.
+    pub(super) fn greatest_need(&self) -> Option<u64> {
+        self.peers.values().filter_map(|peer| peer.record().needed_bytes).max().filter(|&bytes| bytes > 0)
+    }
+
     pub(super) fn awaits_anyone(&self) -> bool {
         self.peers.values().any(Participant::is_awaited)
     }

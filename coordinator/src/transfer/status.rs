@@ -70,12 +70,15 @@ impl StatusView<'_> {
         planned_seconds: Option<f64>,
     ) -> PeerStatus {
         let (record, state) = (peer.record(), peer.state());
-        let held_bytes = if record.took.is_some() { self.size } else { peer.held_bytes().min(self.size) };
+        // Progress is shown as a part of the content's size, though the peer may have far fewer bytes to receive.
+        let needed = peer.needed_bytes(self.size);
+        let missing = if record.took.is_some() { 0 } else { needed.saturating_sub(peer.held_bytes()) };
+        let held_bytes =
+            self.size - (u128::from(missing) * u128::from(self.size) / u128::from(needed.max(1))) as u64;
         let moving = matches!(state, PeerState::Receiving | PeerState::Helping) && !peer.holds_all();
         // The forecast knows when a waiting peer's turn comes. Once that has passed, only the rate is left.
         let forecast = self.forecasts.finish_of(node).and_then(|at| at.checked_duration_since(self.now));
-        let at_this_rate =
-            Some(8.0 * (self.size - held_bytes) as f64 / peer.rate()).filter(|seconds| seconds.is_finite());
+        let at_this_rate = Some(8.0 * missing as f64 / peer.rate()).filter(|seconds| seconds.is_finite());
         PeerStatus {
             id: node.to_string(),
             name: record.name.clone(),

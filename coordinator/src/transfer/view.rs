@@ -3,7 +3,7 @@
 use ratecast_planner::{LivePeer, Peer, Snapshot};
 use ratecast_wire::{NodeId, control::Stay};
 
-use super::roster::Roster;
+use super::{participant::Participant, roster::Roster};
 use crate::{
     edges::PlanInput,
     member::{Member, Swarm},
@@ -21,7 +21,7 @@ pub(super) struct PlannerView<'a> {
     pub(super) swarm: &'a Swarm,
     pub(super) roster: &'a Roster,
     pub(super) source: Option<NodeId>,
-    /// The bytes that the swarm moves.
+    /// The most bytes that any peer has to receive.
     pub(super) size: u64,
     /// Whether helpers' copies are being completed.
     pub(super) helpers_receive: bool,
@@ -43,18 +43,18 @@ impl PlannerView<'_> {
     /// The rest of the transfer.
     pub(super) fn snapshot(&self) -> Snapshot {
         let size = self.size.max(1) as f64;
-        let peers = self.roster.iter().filter(|(_, peer)| peer.takes_part()).map(|(node, peer)| LivePeer {
-            id: node.0,
-            peer: self.links(
-                node,
-                if self.helpers_receive && peer.record().selected { 1.0 } else { peer.weight() },
-            ),
-            remaining: match peer.holds_all() {
-                true => 0.0,
-                false => (1.0 - peer.held_bytes() as f64 / size).max(LEAST_REMAINING),
-            },
-            leaves: self.swarm.members.get(&node).and_then(Member::stay) == Some(Stay::UntilOwnDone),
-        });
+        let live = |(node, peer): (NodeId, &Participant)| {
+            let lacking = peer.needed_bytes(self.size).saturating_sub(peer.held_bytes()) as f64 / size;
+            let (weight, remaining) = match peer.holds_all() {
+                // To the planner, a peer with nothing remaining can mint everything.
+                true if peer.is_done_without_pack() => (0.0, 1.0),
+                true => (self.weight(peer), 0.0),
+                false => (self.weight(peer), lacking.max(LEAST_REMAINING)),
+            };
+            let leaves = self.swarm.members.get(&node).and_then(Member::stay) == Some(Stay::UntilOwnDone);
+            LivePeer { id: node.0, peer: self.links(node, weight), remaining, leaves }
+        };
+        let peers = self.roster.iter().filter(|(_, peer)| peer.takes_part()).map(live);
         Snapshot {
             source_uplink: self.source_uplink().unwrap_or(0.0),
             bits: 8.0 * size,
@@ -74,7 +74,14 @@ impl PlannerView<'_> {
             let peer = peer.planned_links().unwrap_or(self.links(node, peer.weight()));
             snapshot.peers.push(LivePeer { id: node.0, peer, remaining: 1.0, leaves: true });
         }
-        snapshot.peers.iter_mut().for_each(|live| live.remaining = 1.0);
+        for live in &mut snapshot.peers {
+            let Some(peer) = self.roster.get(NodeId(live.id)) else { continue };
+            live.remaining =
+                (peer.needed_bytes(self.size) as f64 / self.size.max(1) as f64).max(LEAST_REMAINING);
+            if peer.is_done_without_pack() {
+                live.peer.weight = self.weight(peer);
+            }
+        }
         let joined = |live: &LivePeer| {
             self.roster.get(NodeId(live.id)).map_or(0.0, |peer| peer.record().joined.as_secs_f64())
         };
@@ -107,6 +114,16 @@ impl PlannerView<'_> {
             }
             Err(_) => false,
         }
+    }
+
+    /// The peers that plans are to bring something.
+    pub(super) fn receivers(&self) -> impl Iterator<Item = NodeId> {
+        let receives = |peer: &Participant| peer.takes_part() && !peer.holds_all() && self.weight(peer) > 0.0;
+        self.roster.iter().filter(move |(_, peer)| receives(peer)).map(|(node, _)| node)
+    }
+
+    fn weight(&self, peer: &Participant) -> f64 {
+        if self.helpers_receive && peer.record().selected { 1.0 } else { peer.weight() }
     }
 
     fn source_uplink(&self) -> Option<f64> {

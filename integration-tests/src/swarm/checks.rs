@@ -8,7 +8,7 @@ use std::{
 
 use ratecast_wire::{
     ContentId, NodeId, RangeSet, TransferId,
-    control::{Caps, ToNode},
+    control::{Caps, Content, ToNode},
     link::{Frame, Message, Provenance},
     symbols::Run,
     units::Rate,
@@ -44,7 +44,8 @@ pub(super) struct Watch {
     pub(super) counts: Counts,
     up: Wire,
     down: Wire,
-    contents: BTreeMap<TransferId, ContentId>,
+    /// By channel.
+    contents: BTreeMap<TransferId, Content>,
     /// The latest epoch pushed, by the coordinator's run and the transfer.
     epochs: BTreeMap<(u64, TransferId), u32>,
     /// The ids received in each block: all of them, and those that came from minters.
@@ -118,7 +119,7 @@ impl Watch {
 
     pub(super) fn on_control(&mut self, now: Instant, message: &ToNode) {
         match message {
-            ToNode::Plan(plan) => drop(self.contents.insert(plan.transfer, plan.content.id)),
+            ToNode::Plan(plan) => drop(self.contents.insert(plan.channel(), plan.content.clone())),
             ToNode::Caps(caps) => {
                 self.up.set_cap(now, caps.up);
                 self.down.set_cap(now, caps.down);
@@ -127,13 +128,17 @@ impl Watch {
         }
     }
 
+    pub(super) fn is_packed(&self, channel: TransferId) -> bool {
+        self.contents[&channel].packing.is_some()
+    }
+
     pub(super) fn on_frame_in(&mut self, frame: &Frame) {
-        let (Some((run, provenance)), Some(&content)) =
+        let (Some((run, provenance)), Some(content)) =
             (symbols_of(frame), self.contents.get(&frame.transfer))
         else {
             return;
         };
-        let (all, first_hand) = self.ids.entry((content, run.block)).or_default();
+        let (all, first_hand) = self.ids.entry((blocks_of(content), run.block)).or_default();
         let before = all.len();
         all.insert(run.ids());
         self.counts.repeated_symbols += u64::from(run.count - (all.len() - before));
@@ -146,17 +151,22 @@ impl Watch {
     }
 
     /// A node mints only from a verified block, and relays only first-hand symbols.
-    pub(super) fn check_frame_out(&mut self, frame: &Frame, has_block: impl Fn(ContentId, u32) -> bool) {
+    pub(super) fn check_frame_out(&mut self, frame: &Frame, has_block: impl Fn(&Content, u32) -> bool) {
         let Some((run, provenance)) = symbols_of(frame) else { return };
-        let content = self.contents[&frame.transfer];
+        let content = &self.contents[&frame.transfer];
         self.counts.sent_bytes += frame.payload.len() as u64;
         if provenance == Provenance::Minted {
             assert!(has_block(content, run.block), "{run:?} was minted without its block");
         } else {
-            let second_hand = self.ids[&(content, run.block)].1.gaps(run.ids()).next();
+            let second_hand = self.ids[&(blocks_of(content), run.block)].1.gaps(run.ids()).next();
             assert_eq!(second_hand, None, "{run:?} was relayed, though not first-hand");
         }
     }
+}
+
+/// Stands for the blocks of `content`. Each pack of it has others.
+fn blocks_of(content: &Content) -> ContentId {
+    content.packing.map_or(content.id, |packing| ContentId(packing.key))
 }
 
 fn symbols_of(frame: &Frame) -> Option<(Run, Provenance)> {

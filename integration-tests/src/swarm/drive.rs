@@ -164,14 +164,25 @@ impl Swarm {
             Output::Event(Event::Corrupt(id)) => {
                 assert!(self.hosts[self.places[&id]].corrupts, "host {place} blamed an honest node")
             }
-            Output::Event(Event::Started { .. } | Event::Recovered(_) | Event::Ended(..)) => {}
+            Output::Event(
+                Event::Started { .. } | Event::HeldBack(..) | Event::Recovered(_) | Event::Ended(..),
+            ) => {}
         }
     }
 
     fn send_frame(&mut self, from: usize, to: usize, mut frame: Frame) {
         let host = &mut self.hosts[from];
-        host.watch
-            .check_frame_out(&frame, |content, block| from == SOURCE || host.disk.has_block(content, block));
+        let log = self.logs.entry(frame.transfer).or_default();
+        if let Some(&Message::Manifest(offset)) =
+            frame.messages.last().filter(|_| from == SOURCE && host.watch.is_packed(frame.transfer))
+        {
+            log.see(offset, &frame.payload);
+        }
+        host.watch.check_frame_out(&frame, |content, block| match content.packing {
+            _ if from == SOURCE => true,
+            Some(_) => host.disk.chunks(content.id).has_block(block, &log.rows[block as usize]),
+            None => host.disk.has_block(content.id, block),
+        });
         if host.corrupts && matches!(frame.messages.last(), Some(Message::Symbols(..))) {
             let mut bytes = frame.payload.to_vec();
             bytes[self.rng.usize(..frame.payload.len())] ^= 0x40;
@@ -197,14 +208,17 @@ impl Swarm {
             addresses: Vec::new(),
             advertised: false,
             incarnation: host.incarnation,
-            software: Software::current(),
+            software: Software {
+                features: if spec.released { Features::NONE } else { Features::PACKS },
+                ..Software::current()
+            },
         };
         let role = if spec.kind == Kind::Source { Role::Publish } else { Role::Plain };
         let address = ([192, 0, 2, 1], place as u16).into();
         self.with_coordinator(|coordinator, now| {
             coordinator.handle_join(now, id, role, profile, address).unwrap()
         });
-        self.with_node(place, |node, _| node.handle_joined(Features::SUPPORTED));
+        self.with_node(place, |node, _| node.handle_joined(Features::PACKS));
     }
 
     fn dial(&mut self, place: usize, id: NodeId) {

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Duration};
 
+use ratecast_content::Compression;
 use ratecast_coordinator::Coordinator;
 use ratecast_peer_node::{Disk, Node};
 use ratecast_planner::Policy;
@@ -103,7 +104,7 @@ impl Swarm {
             corrupts: false,
             watch: Default::default(),
         };
-        self.offers.iter().for_each(|(file, _)| host.disk.expect(file));
+        self.offers.iter().for_each(|(file, _)| host.disk.expect(file, self.hosts.len()));
         self.hosts.push(host);
         self.network.add_host(self.now);
         self.start_process(self.hosts.len() - 1);
@@ -128,8 +129,8 @@ impl Swarm {
         let host = &mut self.hosts[place];
         let disk = (place != SOURCE).then(|| host.disk.clone() as Arc<dyn Disk>);
         let node = host.node.insert(Node::new(self.now, host.id, host.spec.caps, disk, self.rng.u64(..)));
-        for (file, terms) in self.offers.iter().filter(|_| place == SOURCE) {
-            node.publish(file.manifest.clone(), file.clone(), terms.clone());
+        for (number, (file, terms)) in (0..).zip(&self.offers).filter(|_| place == SOURCE) {
+            file.publish(node, terms.clone(), number + (host.incarnation << 8));
         }
         host.watch.start_process(host.spec.caps);
         self.places.insert(host.id, place);
@@ -151,7 +152,11 @@ pub fn random_run(seed: u64) -> Swarm {
 
     let geometry =
         Geometry::new(rng.u64(200_000..1_500_000), 1024, rng.choice([8, 32, 64]).unwrap()).unwrap();
-    let file = File::with_geometry("payload", geometry);
+    let file = if seed % 2 == 1 {
+        random_tree(seed, geometry.size())
+    } else {
+        File::with_geometry("payload", geometry)
+    };
     let policy = rng
         .choice([
             Policy::Auto,
@@ -187,7 +192,8 @@ pub fn random_run(seed: u64) -> Swarm {
             _ => {
                 survivors.push(hosts);
                 hosts += 1;
-                (Fault::Join(random_peer(&mut rng, hosts)), None)
+                let released = seed % 8 == 1;
+                (Fault::Join(HostSpec { released, ..random_peer(&mut rng, hosts) }), None)
             }
         };
         // Shown only if the run fails.
@@ -200,6 +206,16 @@ pub fn random_run(seed: u64) -> Swarm {
     swarm.run_for(14.0);
     swarm.run_until(120.0, |swarm| survivors.iter().all(|&peer| swarm.has_copy(peer, &file)));
     swarm
+}
+
+/// A file that is packed, with old versions of it on some peers.
+fn random_tree(seed: u64, size: u64) -> Arc<File> {
+    let mut rng = fastrand::Rng::with_seed(!seed);
+    let compression = rng.choice([Compression::Auto, Compression::Always, Compression::Never]).unwrap();
+    let old_versions: Vec<u64> =
+        (0..rng.usize(1..4)).map(|_| rng.choice([0, 0, 30, 80, 100]).unwrap()).collect();
+    println!("seed {seed}: packed with {compression}, over old versions of {old_versions:?}%");
+    File::packed("payload", 2 * size, rng.u64(..2 * size), compression, &old_versions)
 }
 
 /// The first peer has weight, since a transfer to helpers alone never starts.

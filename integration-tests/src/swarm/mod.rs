@@ -4,6 +4,7 @@
 //! which are tested on everything that a node or the coordinator puts out. A breach panics.
 
 mod checks;
+mod chunks;
 mod disk;
 mod drive;
 mod faults;
@@ -19,13 +20,14 @@ use std::{
 use ratecast_coordinator::{Coordinator, Saved};
 use ratecast_peer_node::{Job, Node};
 use ratecast_wire::{
-    NodeId,
+    NodeId, TransferId,
     control::{Change, Terms, ToCoordinator},
     status::{Status, TransferStatus},
 };
 
 use self::{
     checks::Watch,
+    chunks::SeenLog,
     disk::MemoryDisk,
     network::{Network, Packet},
 };
@@ -56,6 +58,8 @@ pub struct Swarm {
     coordinator_run: u64,
     saved: (Saved, Instant),
     offers: Vec<(Arc<File>, Terms)>,
+    /// The packs' logs, by their channels.
+    logs: BTreeMap<TransferId, SeenLog>,
     ended: Vec<TransferStatus>,
     trace: blake3::Hasher,
 }
@@ -120,6 +124,7 @@ impl Swarm {
             coordinator_run: 0,
             saved: (Saved::default(), now),
             offers: Vec::new(),
+            logs: BTreeMap::new(),
             ended: Vec::new(),
             trace: blake3::Hasher::new(),
         };
@@ -133,9 +138,10 @@ impl Swarm {
 
     /// Has the source publish `file`, now and whenever it restarts.
     pub fn publish(&mut self, file: &Arc<File>, terms: Terms) {
-        self.hosts.iter().for_each(|host| host.disk.expect(file));
+        self.hosts.iter().enumerate().for_each(|(place, host)| host.disk.expect(file, place));
         self.offers.push((file.clone(), terms.clone()));
-        self.with_node(SOURCE, |node, _| node.publish(file.manifest.clone(), file.clone(), terms));
+        let seed = self.offers.len() as u64 - 1 + (self.hosts[SOURCE].incarnation << 8);
+        self.with_node(SOURCE, |node, _| file.publish(node, terms, seed));
     }
 
     /// Arranges `fault` for `seconds` after the start.

@@ -25,6 +25,8 @@ pub struct HostSpec {
     pub down: f64,
     /// What the node is told.
     pub caps: Caps,
+    /// Whether the node has none of the features that came after the first release.
+    pub released: bool,
 }
 
 impl HostSpec {
@@ -68,7 +70,14 @@ impl HostSpec {
         let real = |rate: Option<Rate>| {
             rate.map(|rate| rate.bits_per_second() as f64).filter(|&rate| rate > 0.0).unwrap_or(UNSHAPED)
         };
-        Self { name: name.into(), kind, up: real(up), down: real(down), caps: Caps { up, down } }
+        Self {
+            name: name.into(),
+            kind,
+            up: real(up),
+            down: real(down),
+            caps: Caps { up, down },
+            released: false,
+        }
     }
 }
 

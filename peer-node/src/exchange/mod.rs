@@ -356,6 +356,21 @@ impl Exchange {
         source.unsent_bytes()
     }
 
+    /// The blocks that have been added.
+    pub(crate) fn table(&self) -> &BlockTable {
+        self.role.table()
+    }
+
+    /// Whether a peer can mint every block that has been added.
+    pub(crate) fn holds_every_block(&self) -> bool {
+        self.peer().is_some_and(|peer| peer.ledger().verified().len() == self.table().len())
+    }
+
+    /// Whether a peer holds every block that it is known to need.
+    pub(crate) fn awaits_no_block(&self) -> bool {
+        self.peer().is_none_or(|peer| peer.ledger().needs().are_met())
+    }
+
     pub(crate) fn tally(&self) -> Tally {
         self.peer().map(Peer::tally).unwrap_or_default()
     }

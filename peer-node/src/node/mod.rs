@@ -17,10 +17,11 @@ use ratecast_wire::{
 use self::reporter::Reporter;
 pub use self::timing::Load;
 use crate::{
-    Disk, Done, Event, Output,
-    job::{AttemptId, Failure},
+    Disk, Done, Event, Output, Tree,
+    job::{AttemptId, Failure, Outcome},
     links::{self, Links, Need},
     output::Shared,
+    publications::{self, Form, Publications},
     transfer::Transfer,
 };
 
@@ -32,7 +33,7 @@ mod timing;
 pub struct Node {
     id: NodeId,
     disk: Option<Arc<dyn Disk>>,
-    published: BTreeMap<ContentId, Published>,
+    published: Publications,
     transfers: BTreeMap<TransferId, Transfer>,
     /// Transfers that ended while their copy was being delivered. The user hears of the end once that is settled.
     ending: BTreeMap<TransferId, Ending>,
@@ -57,19 +58,13 @@ struct Ending {
     reason: Option<String>,
 }
 
-struct Published {
-    manifest: Arc<Manifest>,
-    blocks: Arc<dyn Blocks>,
-    terms: Terms,
-}
-
 impl Node {
     /// A node that keeps downloads on `disk`, or only publishes if there is none. Equal seeds give equal runs.
     pub fn new(now: Instant, id: NodeId, caps: Caps, disk: Option<Arc<dyn Disk>>, seed: u64) -> Self {
         let mut node = Self {
             id,
             disk,
-            published: BTreeMap::new(),
+            published: Publications::default(),
             transfers: BTreeMap::new(),
             ending: BTreeMap::new(),
             links: Links::default(),
@@ -90,14 +85,22 @@ impl Node {
 
     /// Asks the coordinator to distribute `manifest`, now and after every reconnection.
     pub fn publish(&mut self, manifest: Arc<Manifest>, blocks: Arc<dyn Blocks>, terms: Terms) {
-        let published = Published { manifest, blocks, terms };
-        self.shared.tell_coordinator(published.message());
-        self.published.insert(published.manifest.id(), published);
+        self.published.add_plain(&mut self.shared, manifest, blocks, terms);
+    }
+
+    /// Asks the coordinator to distribute `tree`, packed if every node can take that. It is known by its outline's id.
+    pub fn publish_tree(&mut self, tree: Tree, terms: Terms) {
+        self.published.add_tree(&mut self.shared, tree, terms);
+    }
+
+    /// The id of the publication that the coordinator knows as `content`. They differ once a tree has become plain.
+    pub fn publication(&self, content: ContentId) -> ContentId {
+        self.published.find(content).unwrap_or(content)
     }
 
     /// Stops offering `content`, and ends its transfer for `reason` if that is still open.
     pub fn withdraw(&mut self, content: ContentId, reason: String) {
-        if self.published.remove(&content).is_some() {
+        if let Some(content) = self.published.remove(content) {
             self.shared.tell_coordinator(ToCoordinator::Withdraw(content, reason));
         }
     }
@@ -105,7 +108,7 @@ impl Node {
     /// The coordinator has admitted the node, for the first time or again.
     pub fn handle_joined(&mut self, coordinator: Features) {
         self.coordinator_features = coordinator;
-        self.published.values().for_each(|published| self.shared.tell_coordinator(published.message()));
+        self.published.handle_joined(&mut self.shared, coordinator);
         self.transfers.values_mut().for_each(Transfer::forget_epoch);
         self.links.report_again();
         self.reporter.start_over();
@@ -139,11 +142,14 @@ impl Node {
                 self.down.set_cap(now, caps.down);
             }
             ToNode::Progress(content, status) if status.state.has_ended() => {
-                drop(self.published.remove(&content))
+                _ = self.published.remove(self.publication(content))
             }
-            ToNode::Declined(content, _) => drop(self.published.remove(&content)),
+            ToNode::Declined(content, _) => _ = self.published.remove(self.publication(content)),
             ToNode::Progress(..) | ToNode::Status(_) | ToNode::Answer(_) => {}
-            ToNode::Pack { .. } | ToNode::NeedsPlain { .. } => {}
+            ToNode::Pack { key, groups, .. } => self.published.handle_pack(key, groups),
+            ToNode::NeedsPlain { content, peers } => {
+                self.published.handle_needs_plain(&mut self.shared, content, peers)
+            }
         }
     }
 
@@ -180,7 +186,9 @@ impl Node {
         if !self.links.handle_frame(now, from, &frame, &self.down) {
             return Ok(());
         }
-        let Some(transfer) = self.transfers.get_mut(&frame.transfer) else {
+        let Some(transfer) =
+            self.transfers.values_mut().find(|transfer| transfer.plan().channel() == frame.transfer)
+        else {
             if frame
                 .messages
                 .iter()
@@ -206,6 +214,13 @@ impl Node {
         self.shared.now = now;
         self.jobs.entry(done.attempt).and_modify(|count| *count -= 1);
         self.jobs.retain(|_, count| *count > 0);
+        if let Some((id, _)) = self.published.of_attempt(done.attempt) {
+            let handled = done.outcome.and_then(|outcome| match outcome {
+                Outcome::Publication(outcome) => self.handle_publishing(done.attempt, outcome),
+                _ => Ok(()),
+            });
+            return handled.unwrap_or_else(|failure| self.give_up_publishing(id, &failure));
+        }
         let (id, shared, links) = (done.attempt.transfer, &mut self.shared, &mut self.links);
         if let Some(transfer) =
             self.transfers.get_mut(&id).filter(|transfer| transfer.attempt() == done.attempt)
@@ -260,11 +275,13 @@ impl Node {
         // Jobs of an attempt that is over may still be writing where the next one is about to.
         let is_current = |attempt: &AttemptId| {
             self.transfers.get(&attempt.transfer).is_some_and(|t| t.attempt() == *attempt)
+                || self.published.of_attempt(*attempt).is_some()
         };
         let disk = self.disk.as_ref().filter(|_| self.jobs.keys().all(is_current));
         for transfer in self.transfers.values_mut() {
-            transfer.advance(&mut self.shared, &mut self.links, disk);
+            transfer.advance(&mut self.shared, disk);
         }
+        self.published.advance(&mut self.shared);
         self.schedule();
         self.reporter.report_if_due(
             &mut self.shared,
@@ -299,9 +316,15 @@ impl Node {
     fn handle_plan(&mut self, mut plan: Plan) {
         plan.edges.sort_by_key(|edge| edge.node);
         let (id, shared) = (plan.transfer, &mut self.shared);
-        if let Some(transfer) = self.transfers.get_mut(&id) {
-            return transfer.handle_plan(shared, &self.links, plan);
+        match self.transfers.get_mut(&id) {
+            Some(transfer) if plan.epoch < transfer.plan().epoch => return,
+            Some(transfer) if plan.content == transfer.plan().content => {
+                return transfer.handle_plan(shared, &self.links, plan);
+            }
+            Some(earlier_edition) => earlier_edition.end(shared, &mut self.links),
+            None => {}
         }
+        let earlier_edition = self.transfers.remove(&id);
         if self.transfers.len() >= MAX_TRANSFERS {
             return;
         }
@@ -309,25 +332,50 @@ impl Node {
         if let Some(Ending { reason, .. }) = self.ending.remove(&id) {
             shared.emit(Event::Ended(id, reason));
         }
-        let content = plan.content.id;
-        let started = match self.published.get(&content) {
-            Some(own) => {
-                Transfer::at_source(shared, &mut self.links, plan, &own.manifest, own.blocks.clone())
-            }
-            None if self.disk.is_some() => Ok(Transfer::at_peer(shared, plan)),
-            None => return,
+        let (content, channel) = (plan.content.id, plan.channel());
+        let started = match (self.published.form(&plan.content), earlier_edition) {
+            (Some(form), _) => Transfer::at_source(shared, &mut self.links, plan, form),
+            _ if self.disk.is_none() || plan.source == Some(self.id) => return,
+            (None, Some(old)) => Ok(Transfer::after(&old, shared, plan)),
+            (None, None) => Ok(Transfer::at_peer(shared, plan)),
         };
         match started {
             Ok(transfer) => _ = self.transfers.insert(id, transfer),
-            Err(failure) => self.give_up_publishing(content, &failure),
+            Err(failure) => self.give_up_publishing(self.publication(content), &failure),
+        }
+        // Requests for the description can wait in the transfer from now on.
+        self.links.announce_ready(&mut self.shared, channel);
+    }
+
+    /// Takes the result of a publication's job, and passes what it has gained on to its transfer.
+    fn handle_publishing(
+        &mut self,
+        attempt: AttemptId,
+        outcome: publications::Outcome,
+    ) -> Result<(), Failure> {
+        let Some((id, content)) =
+            self.published.of_attempt(attempt).map(|(id, content)| (id, content.clone()))
+        else {
+            return Ok(());
+        };
+        let transfer = self.transfers.values_mut().find(|transfer| transfer.plan().content == content);
+        let exchange = transfer.as_ref().and_then(|transfer| transfer.exchange.as_ref());
+        let link_waits = exchange.is_some_and(|exchange| exchange.unsent_bytes() == 0);
+        self.published.handle_outcome(&mut self.shared, id, outcome, link_waits)?;
+        match (transfer, self.published.form(&content)) {
+            (Some(transfer), Some(Form::Packed(packer))) => transfer.follow(&mut self.shared, packer),
+            _ => Ok(()),
         }
     }
 
     fn handle_failure(&mut self, id: TransferId, failure: &Failure) {
         let Some(transfer) = self.transfers.get_mut(&id) else { return };
-        let content = transfer.plan().content.id;
-        if self.published.contains_key(&content) {
-            self.give_up_publishing(content, failure);
+        let own = self
+            .published
+            .find(transfer.plan().content.id)
+            .filter(|_| transfer.plan().source == Some(self.id));
+        if let Some(publication) = own {
+            self.give_up_publishing(publication, failure);
         } else if self.disk.is_some() {
             transfer.fail(&mut self.shared, &mut self.links, failure);
         }
@@ -351,18 +399,5 @@ impl Node {
             wanted.entry(node).and_modify(|other| *other = other.and(need)).or_insert(need);
         }
         self.links.reconcile(&mut self.shared, &wanted, !self.transfers.is_empty());
-    }
-}
-
-impl Published {
-    fn message(&self) -> ToCoordinator {
-        let content = Content {
-            id: self.manifest.id(),
-            name: self.manifest.name().into(),
-            size: self.manifest.geometry().size(),
-            manifest_len: self.manifest.encoded().len() as u32,
-            packing: None,
-        };
-        ToCoordinator::Publish(content, self.terms.clone())
     }
 }

@@ -7,10 +7,13 @@ use std::{
 
 use ratecast_wire::{
     TransferId,
-    control::{Measure, Progress, Report, Stage, ToCoordinator},
+    control::{Measure, Progress, Report, ToCoordinator},
 };
 
-use crate::{output::Shared, transfer::Transfer};
+use crate::{
+    output::Shared,
+    transfer::{Headline, Transfer},
+};
 
 /// Progress is reported this often, or every two quanta if that is longer, as it is in large swarms.
 const INTERVAL: Duration = Duration::from_millis(200);
@@ -24,8 +27,8 @@ pub(super) struct Reporter {
     told: Option<Told>,
 }
 
-/// Each transfer's stage, and the measures of the uplink and the downlink.
-type Told = (Vec<(TransferId, Stage)>, [Measure; 2]);
+/// Each transfer's headline, and the measures of the uplink and the downlink.
+type Told = (Vec<(TransferId, Headline)>, [Measure; 2]);
 
 impl Reporter {
     pub(super) fn new(now: Instant) -> Self {
@@ -49,9 +52,9 @@ impl Reporter {
         measures: [Measure; 2],
     ) {
         let now = shared.now;
-        let stages = || transfers.iter().map(|(&id, transfer)| (id, transfer.stage()));
-        let news = self.told.as_ref().is_none_or(|(told_stages, told_measures)| {
-            !stages().eq(told_stages.iter().map(|(id, stage)| (*id, stage)))
+        let headlines = || transfers.iter().map(|(&id, transfer)| (id, transfer.headline()));
+        let news = self.told.as_ref().is_none_or(|(told_headlines, told_measures)| {
+            !headlines().eq(told_headlines.iter().cloned())
                 || told_measures
                     .iter()
                     .zip(&measures)
@@ -66,8 +69,7 @@ impl Reporter {
             return;
         }
 
-        (self.at, self.told) =
-            (now, Some((stages().map(|(id, stage)| (id, stage.clone())).collect(), measures)));
+        (self.at, self.told) = (now, Some((headlines().collect(), measures)));
         let transfers = transfers.iter_mut().map(|(&id, transfer)| {
             let inflows = transfer.exchange.as_mut().and_then(|exchange| exchange.take_inflows(now));
             let inflows = inflows

@@ -13,7 +13,7 @@ const RECEIVE_BUDGET: usize = 24 << 20;
 /// A frame takes at most this long on a paced uplink, so that control messages never wait much behind it,
 /// and its own length is not taken for a queue.
 const FRAME_TIME: Duration = Duration::from_millis(12);
-/// A part of a manifest takes at most this long on a paced downlink.
+/// A part of a manifest or a log takes at most this long on a paced downlink.
 const PART_TIME: Duration = Duration::from_millis(50);
 
 impl Node {
@@ -21,7 +21,8 @@ impl Node {
     pub(super) fn schedule(&mut self) {
         let due = [self.serve(), self.ask()];
         self.bucket_due = due.into_iter().flatten().min();
-        for (&id, transfer) in &mut self.transfers {
+        for transfer in self.transfers.values_mut() {
+            let id = transfer.plan().channel();
             let Some(exchange) = &mut transfer.exchange else { continue };
             while let Some(node) = exchange.next_urgent() {
                 let messages = exchange.take_messages(&self.shared, node);
@@ -35,19 +36,20 @@ impl Node {
         let now = self.shared.now;
         let most = bytes_in(FRAME_TIME, self.up.limit());
         loop {
-            let owing = self.transfers.values_mut().find(|transfer| transfer.owes_manifest());
+            let owing = self.transfers.values_mut().find(|transfer| transfer.owes_description());
             if let Some(transfer) = owing {
                 let ready = self.up.ready_at(now)?;
                 if ready > now {
                     return Some(ready);
                 }
-                self.up.charge(transfer.serve_manifest(&mut self.shared, &mut self.links, most).unwrap_or(0));
+                self.up
+                    .charge(transfer.serve_description(&mut self.shared, &mut self.links, most).unwrap_or(0));
                 continue;
             }
             let exchanges = self
                 .transfers
-                .iter_mut()
-                .filter_map(|(&id, transfer)| Some((id, transfer.exchange.as_mut()?)));
+                .values_mut()
+                .filter_map(|transfer| Some((transfer.plan().channel(), transfer.exchange.as_mut()?)));
             let (id, exchange, node) =
                 first_turn(exchanges, |exchange| exchange.next_to_serve(&self.shared))?;
             let ready = self.up.ready_at(now)?;
@@ -69,8 +71,9 @@ impl Node {
         if self.down.ready_at(now) == Some(now) {
             let most = bytes_in(PART_TIME, self.down.limit()) as u32;
             for transfer in self.transfers.values_mut() {
-                self.down
-                    .charge(transfer.ask_for_manifest(&mut self.shared, &mut self.links, most).unwrap_or(0));
+                self.down.charge(
+                    transfer.ask_for_description(&mut self.shared, &mut self.links, most).unwrap_or(0),
+                );
             }
         }
         loop {

@@ -14,7 +14,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_store::{OutputDir, PlainSource};
+use ratecast_content::Compression;
+use ratecast_store::{OutputDir, Source};
 use ratecast_transport::{
     Identity, JoinError, Ticket,
     address::Address,
@@ -33,9 +34,9 @@ pub use self::hook::HOOK_OUTPUT;
 use self::{
     link::{LinkTable, Opened},
     starvation::Starvation,
-    storage::{Folder, Scanned},
+    storage::{Folder, SourceFiles},
 };
-use crate::{Disk, Done, Event, Node, Output};
+use crate::{Disk, Done, Event, Node, Output, Tree};
 
 /// Inputs that may wait for the state machine. Readers stop when it is full, and QUIC's flow control does the rest.
 const INPUT_QUEUE: usize = 64;
@@ -193,9 +194,11 @@ impl Running {
         self.endpoint.local_address()
     }
 
-    /// Asks the coordinator to distribute `source`.
-    pub fn publish(&mut self, source: PlainSource, terms: Terms) {
-        self.node.publish(source.manifest().clone(), Arc::new(Scanned(source)), terms);
+    /// Asks the coordinator to distribute `source`, which notices then call by its outline's id. With `checksum`, peers
+    /// read their files again instead of trusting an earlier scan.
+    pub fn publish(&mut self, source: Source, compression: Compression, checksum: bool, terms: Terms) {
+        let files = Arc::new(SourceFiles::new(source));
+        self.node.publish_tree(Tree { files, compression, checksum, seed: random() }, terms);
     }
 
     /// Ends the transfer of `content` for `reason`.
@@ -259,12 +262,12 @@ impl Running {
             }
             Input::Control(message) => {
                 match &message {
-                    ToNode::Progress(content, status) => {
-                        self.notices.push_back(Notice::Progress(*content, status.clone()))
-                    }
-                    ToNode::Declined(content, reason) => {
-                        self.notices.push_back(Notice::Declined(*content, reason.clone()))
-                    }
+                    ToNode::Progress(content, status) => self
+                        .notices
+                        .push_back(Notice::Progress(self.node.publication(*content), status.clone())),
+                    ToNode::Declined(content, reason) => self
+                        .notices
+                        .push_back(Notice::Declined(self.node.publication(*content), reason.clone())),
                     _ => {}
                 }
                 self.node.handle_control(now, message);

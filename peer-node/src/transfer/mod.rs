@@ -1,11 +1,13 @@
 //! A node's part in one transfer, from its first plan to its end.
 //!
 //! [`Transfer`] has what every kind of transfer shares: the plan, the stage, the exchange, and failing and trying
-//! again. [`Plain`] knows what the blocks are, and what becomes of them.
+//! again. Its [`Kind`] knows what the blocks are, and what becomes of them.
 
-mod manifest_fetch;
-pub(crate) mod plain;
+mod description;
+mod kind;
+mod plain;
 mod retry;
+mod unpacking;
 
 use std::{
     path::PathBuf,
@@ -14,23 +16,31 @@ use std::{
 };
 
 use bytes::Bytes;
+use ratecast_content::log::Log;
 use ratecast_source_node::{
-    Blocks,
-    edge::{EdgePlan, MAX_QUANTUM, Violation},
+    Packer,
+    edge::{EdgePlan, MAX_QUANTUM, OpenLinks, Violation},
 };
+use ratecast_store::Resumed;
 use ratecast_wire::{
     Manifest, NodeId,
-    control::{Duty, Edge, Plan, Progress, Stage},
+    control::{Content, Duty, Edge, Plan, Progress, Stage},
     link::Message,
 };
 
-use self::{plain::Plain, retry::Retry};
+use self::{
+    description::{Fetch, Requests},
+    kind::Kind,
+    plain::Plain,
+    retry::Retry,
+};
 use crate::{
-    Disk, Event,
+    Disk, Download, Event,
     exchange::Exchange,
-    job::{Attempt, AttemptId, Failure, Outcome},
+    job::{self, Attempt, AttemptId, Failure},
     links::{Links, Need},
     output::Shared,
+    publications::Form,
 };
 
 /// The link of an edge that is not needed yet is dialled within this many quanta. Plans look 12 quanta ahead.
@@ -42,63 +52,120 @@ pub(crate) struct Transfer {
     attempt: Attempt,
     plan: Plan,
     stage: Stage,
-    kind: Plain,
+    kind: Kind,
+    fetch: Fetch,
+    requests: Requests,
     pub(crate) exchange: Option<Exchange>,
     /// Whether a job is giving the copy its final name.
     publishing: bool,
     retry: Retry,
+    /// The stage that it had reached with an earlier edition, if that had delivered the copy.
+    delivered_before: Option<Stage>,
+    /// Whether the user has been told that the source has gone before it had described everything.
+    starved: bool,
+}
+
+/// What is news to the coordinator whenever it changes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Headline {
+    stage: Stage,
+    holds_pack: bool,
+    packed_bytes: Option<u64>,
 }
 
 /// What a kind of transfer borrows for one call.
 struct Context<'a> {
     shared: &'a mut Shared,
-    links: &'a mut Links,
     attempt: &'a Attempt,
     plan: &'a Plan,
 }
 
-/// What a kind of transfer tells its [`Transfer`].
-enum Milestone {
-    /// The node can now tell others what the transfer holds.
-    Described,
-    /// The disk is ready, and symbols can flow.
-    Opened(Box<Exchange>),
-    /// The copy has its final name. It is `unchanged` if an identical one was there already.
-    Delivered { path: PathBuf, unchanged: bool },
-}
-
-impl Context<'_> {
-    fn send(&mut self, to: NodeId, message: Message, payload: Bytes) {
-        self.links.send(self.shared, to, self.attempt.transfer(), vec![message], payload);
-    }
+/// The result of a job that is not the exchange's.
+pub(crate) enum Outcome {
+    /// The manifest is `None` if the bytes were not the ones that the source published.
+    Parsed(Option<Arc<Manifest>>),
+    Begun(Arc<dyn Download>, Resumed),
+    Read(unpacking::Read),
+    Published(PathBuf),
+    Removed,
 }
 
 impl Transfer {
     pub(crate) fn at_peer(shared: &mut Shared, plan: Plan) -> Self {
         let receives = plan.duty == Duty::Receive;
         shared.emit(Event::Started { transfer: plan.transfer, content: plan.content.clone(), receives });
-        let kind = Plain::at_peer(shared, &plan.content);
+        let kind = Kind::at_peer(&plan.content);
         Self::new(shared, plan, Stage::Preparing, kind)
+    }
+
+    /// A peer's part in a new edition of the transfer that `old` has left. It reuses what it has on disk.
+    pub(crate) fn after(old: &Self, shared: &mut Shared, plan: Plan) -> Self {
+        let delivered = matches!(old.stage, Stage::Delivered | Stage::Done | Stage::HookFailed(_));
+        // A peer that had failed stays failed until it has got further, as when it tries again.
+        let stage = if matches!(old.stage, Stage::Failed(_)) { old.stage.clone() } else { Stage::Preparing };
+        let kind = Kind::at_peer(&plan.content);
+        let mut transfer = Self::new(shared, plan, stage, kind);
+        transfer.delivered_before = delivered.then(|| old.stage.clone()).or(old.delivered_before.clone());
+        transfer
     }
 
     pub(crate) fn at_source(
         shared: &mut Shared,
         links: &mut Links,
         plan: Plan,
-        manifest: &Arc<Manifest>,
-        blocks: Arc<dyn Blocks>,
+        form: &Form,
     ) -> Result<Self, Failure> {
-        let mut transfer = Self::new(shared, plan, Stage::Done, Plain::at_source(manifest.clone()));
-        let exchange = Plain::source_exchange(&mut transfer.split(shared, links).1, manifest, blocks)?;
+        let kind = match form {
+            Form::Plain(manifest, _) => Kind::Plain(Plain::at_source(manifest.clone())),
+            Form::Packed(packer) => Kind::Packing(Log::default(), packer.catalog().outline().geometry()),
+        };
+        let mut transfer = Self::new(shared, plan, Stage::Done, kind);
+        let mut cx = transfer.split(shared).1;
+        let exchange = match form {
+            Form::Plain(manifest, blocks) => Plain::source_exchange(&mut cx, manifest, blocks.clone())?,
+            Form::Packed(packer) => Exchange::at_source(
+                cx.shared,
+                cx.attempt,
+                packer.catalog().outline().geometry(),
+                packer.blocks(),
+            ),
+        };
         transfer.start_exchange(shared, links, exchange);
+        if let Form::Packed(packer) = form {
+            transfer.follow(shared, packer)?;
+        }
         Ok(transfer)
     }
 
-    fn new(shared: &mut Shared, plan: Plan, stage: Stage, kind: Plain) -> Self {
+    fn new(shared: &mut Shared, plan: Plan, stage: Stage, kind: Kind) -> Self {
         let attempt = Attempt::new(shared, plan.transfer);
         let _span = attempt.enter();
         log_plan(&plan);
-        Self { attempt, plan, stage, kind, exchange: None, publishing: false, retry: Retry::default() }
+        Self {
+            attempt,
+            plan,
+            stage,
+            kind,
+            fetch: Fetch::new(shared.now),
+            requests: Requests::default(),
+            exchange: None,
+            publishing: false,
+            retry: Retry::default(),
+            delivered_before: None,
+            starved: false,
+        }
+    }
+
+    /// At the source, takes over the pieces and the blocks that `packer` has gained.
+    pub(crate) fn follow(&mut self, shared: &mut Shared, packer: &Packer) -> Result<(), Failure> {
+        let (Kind::Packing(log, _), Some(exchange)) = (&mut self.kind, &mut self.exchange) else {
+            return Ok(());
+        };
+        log.catch_up(packer.log());
+        for &len in &packer.block_lens()[exchange.table().len() as usize..] {
+            exchange.add_block(shared, len as usize, true)?;
+        }
+        Ok(())
     }
 
     /// The attempt whose jobs count.
@@ -110,14 +177,13 @@ impl Transfer {
         &self.plan
     }
 
-    pub(crate) fn stage(&self) -> &Stage {
-        &self.stage
-    }
-
     /// Whether it has anything to do at every tick.
     pub(crate) fn is_active(&self) -> bool {
         let has_edges = self.exchange.as_ref().is_some_and(|exchange| exchange.edge_counts() != (0, 0));
-        has_edges || matches!(self.stage, Stage::Preparing | Stage::Receiving) || !self.plan.edges.is_empty()
+        has_edges
+            || matches!(self.stage, Stage::Preparing | Stage::Receiving)
+            || self.kind.expects_more()
+            || !self.plan.edges.is_empty()
     }
 
     /// Whether the node knows what the transfer holds. It dials its planned neighbours only then.
@@ -143,22 +209,22 @@ impl Transfer {
     /// Makes the next plan count whatever its epoch, since a coordinator that restarts may count anew.
     pub(crate) fn forget_epoch(&mut self) {
         self.plan.epoch = 0;
+        self.kind.ask_again();
     }
 
+    /// Takes a plan for the same edition.
     pub(crate) fn handle_plan(&mut self, shared: &mut Shared, links: &Links, plan: Plan) {
         let _span = self.attempt.enter();
-        if plan.epoch >= self.plan.epoch && plan.content == self.plan.content {
-            log_plan(&plan);
-            self.plan = plan;
-            if let Some(exchange) = &mut self.exchange {
-                exchange.apply_plan(shared, links, EdgePlan::from(&self.plan));
-            }
+        log_plan(&plan);
+        self.plan = plan;
+        if let Some(exchange) = &mut self.exchange {
+            exchange.apply_plan(shared, links, EdgePlan::from(&self.plan));
         }
     }
 
     /// The nodes that the node `own` needs links to. Of two peers the lower id dials first, and peers dial the source.
     pub(crate) fn neighbours(&self, own: NodeId) -> impl Iterator<Item = (NodeId, Need)> + '_ {
-        let holder = self.kind.holder(&self.plan.fallbacks);
+        let holder = self.holder();
         let senders = self.exchange.iter().flat_map(Exchange::senders);
         let unplanned =
             senders.filter(|node| self.plan.edges.binary_search_by_key(node, |edge| edge.node).is_err());
@@ -188,7 +254,8 @@ impl Transfer {
     }
 
     pub(crate) fn handle_link_down(&mut self, node: NodeId) {
-        self.kind.handle_link_down(node);
+        self.requests.remove(node);
+        self.fetch.forget_request(node);
         self.exchange.iter_mut().for_each(|exchange| exchange.handle_link_down(node));
     }
 
@@ -201,57 +268,69 @@ impl Transfer {
         payload: &Bytes,
     ) -> Result<(), Violation> {
         let _span = self.attempt.enter();
-        let (kind, mut cx) = self.split(shared, links);
-        match (kind.handle_message(&mut cx, from, message, payload)?, &mut self.exchange) {
-            (Some(message), Some(exchange)) => {
-                exchange.handle_message(shared, links, from, message, payload)?
+        match (message, &mut self.exchange) {
+            (Message::RequestManifest(part), _) => {
+                let limit =
+                    self.plan.content.packing.map_or(self.plan.content.manifest_len, |_| Log::MAX_LEN);
+                self.requests.add(from, part, limit)?;
             }
-            (Some(Message::Subscribe), None) => links.note_early(from, self.plan.transfer),
-            _ => {}
+            (Message::Manifest(offset), _) => self.take_part(shared, from, offset, payload),
+            (Message::Subscribe, None) => links.note_early(from, self.plan.channel()),
+            (message, exchange) => {
+                if message == Message::Ready {
+                    self.fetch.forget_request(from);
+                }
+                if let Some(exchange) = exchange {
+                    exchange.handle_message(shared, links, from, message, payload)?;
+                }
+            }
         }
         Ok(())
     }
 
-    /// Requests the next part of the manifest, of `most` bytes at most, and returns its size.
-    pub(crate) fn ask_for_manifest(
+    /// Requests the next part of the description, of `most` bytes at most. Returns how many bytes are sure to come.
+    pub(crate) fn ask_for_description(
         &mut self,
         shared: &mut Shared,
         links: &mut Links,
         most: u32,
     ) -> Option<usize> {
-        let (kind, mut cx) = self.split(shared, links);
-        kind.request_part(&mut cx, most)
+        let holder = self.holder().filter(|&holder| links.rtt(holder).is_some())?;
+        let part = self.fetch.next_request(holder, self.kind.unfetched(), most)?;
+        let sure = if self.plan.content.packing.is_some() { 0 } else { part.len() };
+        links.send(shared, holder, self.plan.channel(), vec![Message::RequestManifest(part)], Bytes::new());
+        Some(sure)
     }
 
-    pub(crate) fn owes_manifest(&self) -> bool {
-        self.kind.owes_part()
+    pub(crate) fn owes_description(&self) -> bool {
+        self.requests.can_answer(self.kind.described())
     }
 
-    /// Sends up to `most` bytes of manifest to whoever has waited longest, and returns how many.
-    pub(crate) fn serve_manifest(
+    /// Sends up to `most` bytes of the description to whoever has waited longest, and returns how many.
+    pub(crate) fn serve_description(
         &mut self,
         shared: &mut Shared,
         links: &mut Links,
         most: usize,
     ) -> Option<usize> {
-        let (kind, mut cx) = self.split(shared, links);
-        kind.serve_part(&mut cx, most)
+        let (node, part) = self.requests.next(self.kind.described(), most)?;
+        let (message, bytes) = (Message::Manifest(part.start), self.kind.description(part.clone()));
+        links.send(shared, node, self.plan.channel(), vec![message], bytes);
+        Some(part.len())
     }
 
     /// Starts the jobs that are due. A download is begun only if `disk` is given.
-    pub(crate) fn advance(&mut self, shared: &mut Shared, links: &mut Links, disk: Option<&Arc<dyn Disk>>) {
+    pub(crate) fn advance(&mut self, shared: &mut Shared, disk: Option<&Arc<dyn Disk>>) {
         // A peer that tries again stays failed until its download has begun, so that plans do not change in vain.
         if self.retry.take_due(shared.now) {
             self.retry.start_preparing(shared.now);
             self.kind.reopen();
         }
-        if let Some(disk) = disk {
-            if self.stage == Stage::Preparing && self.is_described() {
-                self.retry.start_preparing(shared.now);
-            }
-            let (kind, mut cx) = self.split(shared, links);
-            kind.begin(&mut cx, disk);
+        if disk.is_some() && self.stage == Stage::Preparing && self.kind.symbol_size().is_some() {
+            self.retry.start_preparing(shared.now);
         }
+        let (kind, mut cx) = self.split(shared);
+        kind.advance(&mut cx, disk);
         self.exchange.iter_mut().for_each(|exchange| exchange.start_disk_work(shared));
     }
 
@@ -260,28 +339,24 @@ impl Transfer {
         &mut self,
         shared: &mut Shared,
         links: &mut Links,
-        outcome: Outcome,
+        outcome: job::Outcome,
     ) -> Result<(), Failure> {
         let _span = self.attempt.enter();
         match (outcome, &mut self.exchange) {
-            (Outcome::Exchange(outcome), Some(exchange)) => {
+            (job::Outcome::Exchange(outcome), Some(exchange)) => {
                 exchange.handle_outcome(shared, links, outcome)?
             }
-            (Outcome::Exchange(_), None) => {}
-            (Outcome::Plain(outcome), _) => {
-                let (kind, mut cx) = self.split(shared, links);
-                if let Some(milestone) = kind.handle_outcome(&mut cx, outcome)? {
-                    self.reach(shared, links, milestone);
-                }
-            }
+            (job::Outcome::Transfer(outcome), _) => self.handle_own_outcome(shared, links, outcome)?,
+            (job::Outcome::Exchange(_) | job::Outcome::Publication(_), _) => {}
         }
-        self.publish_if_complete(shared, links);
+        self.publish_if_complete(shared);
         Ok(())
     }
 
     pub(crate) fn handle_hook(&mut self, result: Result<(), String>) {
-        if self.stage == Stage::Delivered {
-            self.stage = result.map_or_else(|error| Stage::HookFailed(shorten(error)), |()| Stage::Done);
+        let stage = self.delivered_before.as_mut().unwrap_or(&mut self.stage);
+        if *stage == Stage::Delivered {
+            *stage = result.map_or_else(|error| Stage::HookFailed(shorten(error)), |()| Stage::Done);
         }
     }
 
@@ -310,59 +385,161 @@ impl Transfer {
     /// A copy that is being published may still get its final name: see [`Self::is_delivering`].
     pub(crate) fn end(&mut self, shared: &mut Shared, links: &mut Links) {
         let _span = self.attempt.enter();
-        if self.plan.duty != Duty::Receive && matches!(self.stage, Stage::Receiving | Stage::Holding) {
-            let (kind, mut cx) = self.split(shared, links);
-            kind.discard(&mut cx);
+        let unwanted = self.plan.duty != Duty::Receive
+            && matches!(self.stage, Stage::Preparing | Stage::Receiving | Stage::Holding);
+        if let Some(download) = self.kind.download().filter(|_| unwanted) {
+            self.attempt.spawn(shared, move || Ok(download.discard().map(|()| Outcome::Removed)?));
+        }
+        if let (Kind::Unpacking(unpacking), mut cx) = self.split(shared) {
+            unpacking.remove_pack(&mut cx);
         }
         self.stop(shared, links);
     }
 
     pub(crate) fn tick(&mut self, shared: &mut Shared, links: &Links) {
         let _span = self.attempt.enter();
-        self.kind.tick(shared);
+        let expected = self.kind.expects_more() && self.kind.unpacking().is_none_or(|peer| peer.is_idle());
+        if self.fetch.has_stalled(shared.now, expected) {
+            self.handle_stall(shared);
+        }
         self.exchange.iter_mut().for_each(|exchange| exchange.tick(shared, links));
     }
 
     pub(crate) fn progress(&self) -> Progress {
         let (held_bytes, tally) =
             self.exchange.as_ref().map(|e| (e.held_bytes(), e.tally())).unwrap_or_default();
-        let set_aside = self.kind.set_aside().map(shorten);
-        Progress { stage: self.stage.clone(), held_bytes, tally, set_aside, ..Progress::default() }
+        let Headline { stage, holds_pack, packed_bytes } = self.headline();
+        let set_aside = self.kind.download().and_then(|download| download.set_aside()).map(shorten);
+        let edition = self.plan.content.edition();
+        let mut progress = Progress {
+            stage,
+            held_bytes,
+            tally,
+            packed_bytes,
+            holds_pack,
+            set_aside,
+            edition,
+            ..Progress::default()
+        };
+        self.kind.unpacking().into_iter().for_each(|unpacking| unpacking.report(&mut progress));
+        progress
     }
 
-    fn split<'a>(&'a mut self, shared: &'a mut Shared, links: &'a mut Links) -> (&'a mut Plain, Context<'a>) {
-        (&mut self.kind, Context { shared, links, attempt: &self.attempt, plan: &self.plan })
+    /// The part of its progress that the coordinator should hear of at once when it changes.
+    pub(crate) fn headline(&self) -> Headline {
+        let exchange = self.exchange.as_ref();
+        let done = exchange.filter(|exchange| self.kind.unpacking().is_some() && exchange.is_complete());
+        Headline {
+            stage: self.stage.clone(),
+            holds_pack: done.is_some_and(Exchange::holds_every_block),
+            packed_bytes: exchange
+                .filter(|_| matches!(self.kind, Kind::Packing(..)))
+                .map(|source| source.table().bytes()),
+        }
     }
 
-    fn reach(&mut self, shared: &mut Shared, links: &mut Links, milestone: Milestone) {
-        let transfer = self.plan.transfer;
-        match milestone {
-            Milestone::Described => links.announce_ready(shared, transfer),
-            Milestone::Opened(exchange) => {
-                tracing::debug!(held_bytes = exchange.held_bytes(), "the disk is ready");
-                if matches!(std::mem::replace(&mut self.stage, Stage::Receiving), Stage::Failed(_)) {
-                    shared.emit(Event::Recovered(transfer));
+    fn split<'a>(&'a mut self, shared: &'a mut Shared) -> (&'a mut Kind, Context<'a>) {
+        (&mut self.kind, Context { shared, attempt: &self.attempt, plan: &self.plan })
+    }
+
+    /// Who may be asked for the description, in order of preference.
+    fn holders(&self) -> Vec<NodeId> {
+        let Plan { fallbacks, source, .. } = &self.plan;
+        fallbacks.iter().copied().chain(source.filter(|source| !fallbacks.contains(source))).collect()
+    }
+
+    /// Who is asked for the description. A peer that has all that it needs of a log follows it while others need it to.
+    fn holder(&self) -> Option<NodeId> {
+        let wanted = self.kind.expects_more() || !self.plan.edges.is_empty() || !self.requests.is_empty();
+        (wanted && !self.kind.unfetched().is_empty()).then(|| self.fetch.holder(&self.holders()))?
+    }
+
+    fn take_part(&mut self, shared: &mut Shared, from: NodeId, offset: u32, bytes: &[u8]) {
+        if !self.fetch.accept(shared.now, from, offset, bytes.len()) {
+            return;
+        }
+        self.starved = false;
+        let (kind, mut cx) = self.split(shared);
+        if kind.take_part(&mut cx, bytes).is_err() {
+            tracing::debug!(holder = %from, "a piece of the log is not the source's, and is fetched from the next holder");
+            self.fetch.pass_over(shared.now, &self.holders());
+        }
+    }
+
+    /// The description has stopped coming. Either its holder is stuck, or the peer's wants have been lost.
+    fn handle_stall(&mut self, shared: &mut Shared) {
+        tracing::debug!(holder = ?self.holder(), "the description has stopped coming, and the next holder is asked");
+        self.fetch.pass_over(shared.now, &self.holders());
+        self.kind.ask_again();
+        let Progress { needed_bytes, held_bytes, .. } = self.progress();
+        // While blocks are missing, the exchange says so.
+        if let Some(needed) =
+            needed_bytes.filter(|_| self.plan.source.is_none() && self.plan.duty == Duty::Receive)
+            && self.exchange.as_ref().is_none_or(Exchange::awaits_no_block)
+            && !std::mem::replace(&mut self.starved, true)
+        {
+            shared.emit(Event::Starved(self.plan.transfer, needed.saturating_sub(held_bytes)));
+        }
+    }
+
+    fn handle_own_outcome(
+        &mut self,
+        shared: &mut Shared,
+        links: &mut Links,
+        outcome: Outcome,
+    ) -> Result<(), Failure> {
+        let mut cx = Context { shared, attempt: &self.attempt, plan: &self.plan };
+        let opened = match (outcome, &mut self.kind) {
+            (Outcome::Parsed(manifest), Kind::Plain(plain)) => {
+                plain.handle_parsed(manifest);
+                if plain.manifest().is_none() {
+                    tracing::debug!("the manifest had the wrong hash, and is fetched from the next holder");
+                    self.fetch.pass_over(shared.now, &self.holders());
                 }
-                self.retry.finish_preparing(shared.now);
-                self.start_exchange(shared, links, *exchange);
+                None
             }
-            Milestone::Delivered { path, unchanged } => {
-                tracing::debug!("the copy has its final name");
-                (self.stage, self.publishing) = (Stage::Delivered, false);
-                shared.emit(Event::Delivered {
-                    transfer,
-                    content: self.plan.content.clone(),
-                    path,
-                    unchanged,
-                });
+            (Outcome::Begun(download, resumed), Kind::Plain(plain)) => {
+                plain.handle_begun(&mut cx, download, &resumed)?
             }
+            (Outcome::Read(read), Kind::Unpacking(unpacking)) => {
+                unpacking.handle_read(&mut cx, self.exchange.as_mut(), read)?
+            }
+            (Outcome::Published(path), _) => {
+                self.handle_published(shared, path);
+                None
+            }
+            _ => None,
+        };
+        // A transfer that has ended opens no edges.
+        let Some(exchange) = opened.filter(|_| !self.attempt.cancellation().is_cancelled()) else {
+            return Ok(());
+        };
+        tracing::debug!(held_bytes = exchange.held_bytes(), "the disk is ready");
+        if matches!(std::mem::replace(&mut self.stage, Stage::Receiving), Stage::Failed(_)) {
+            shared.emit(Event::Recovered(self.plan.transfer));
+        }
+        self.retry.finish_preparing(shared.now);
+        self.start_exchange(shared, links, exchange);
+        Ok(())
+    }
+
+    fn handle_published(&mut self, shared: &mut Shared, path: PathBuf) {
+        tracing::debug!("the copy has its final name");
+        let unchanged = self.kind.was_there();
+        // The user has heard of this very copy already, and its hook has run.
+        let repeated = self.delivered_before.take().filter(|_| unchanged);
+        (self.stage, self.publishing) = (repeated.clone().unwrap_or(Stage::Delivered), false);
+        if repeated.is_none() {
+            let id = self.kind.unpacking().and_then(|peer| peer.content_id()).unwrap_or(self.plan.content.id);
+            let content = Content { id, ..self.plan.content.clone() };
+            shared.emit(Event::Delivered { transfer: self.plan.transfer, content, path, unchanged });
         }
     }
 
     fn start_exchange(&mut self, shared: &mut Shared, links: &mut Links, mut exchange: Exchange) {
         exchange.apply_plan(shared, links, EdgePlan::from(&self.plan));
         self.exchange = Some(exchange);
-        links.announce_ready(shared, self.plan.transfer);
+        links.announce_ready(shared, self.plan.channel());
     }
 
     /// Cancels the attempt's jobs, and leaves the exchange.
@@ -371,19 +548,18 @@ impl Transfer {
         let Some(exchange) = self.exchange.take() else { return };
         let mut outbox = exchange.leave(shared);
         while let Some(node) = outbox.next_urgent() {
-            links.send(shared, node, self.plan.transfer, outbox.take(node), Bytes::new());
+            links.send(shared, node, self.plan.channel(), outbox.take(node), Bytes::new());
         }
     }
 
-    fn publish_if_complete(&mut self, shared: &mut Shared, links: &mut Links) {
+    fn publish_if_complete(&mut self, shared: &mut Shared) {
         if self.stage != Stage::Receiving || !self.exchange.as_ref().is_some_and(Exchange::is_complete) {
             return;
         }
         tracing::debug!("every needed block is verified");
         (self.stage, self.publishing) = (Stage::Holding, self.plan.duty != Duty::RelayOnly);
-        if self.publishing {
-            let (kind, mut cx) = self.split(shared, links);
-            kind.publish(&mut cx);
+        if let Some(download) = self.kind.download().filter(|_| self.publishing) {
+            self.attempt.spawn(shared, move || Ok(Outcome::Published(download.publish()?)));
         }
     }
 }

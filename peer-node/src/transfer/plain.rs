@@ -1,31 +1,27 @@
 //! The stages around the exchange of a *plain* transfer, in which one manifest lists every block and a peer needs
-//! them all. The manifest is fetched and passed on, the download is begun, and at the end the copy is published.
+//! them all. Released nodes know no other kind.
 
-use std::{collections::VecDeque, ops::Range, path::PathBuf, sync::Arc};
+use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use ratecast_source_node::{
-    Blocks,
-    edge::{OpenLinks, Violation},
-};
+use ratecast_source_node::Blocks;
 use ratecast_store::Resumed;
-use ratecast_wire::{Geometry, Manifest, NodeId, blocks::BlockTableError, control::Content, link::Message};
+use ratecast_wire::{Geometry, Manifest, blocks::BlockTableError, control::Content};
 
-use super::{
-    Context, Milestone,
-    manifest_fetch::{MAX_PART, ManifestFetch},
-};
+use super::{Context, Outcome};
 use crate::{Disk, Download, exchange::Exchange, job::Failure, output::Shared};
 
-pub(crate) struct Plain {
+pub(super) struct Plain {
     manifest: ManifestState,
-    /// The parts of the manifest that neighbours have asked for, one each.
-    requests: VecDeque<(NodeId, Range<u32>)>,
     download: DownloadState,
 }
 
 enum ManifestState {
-    Fetching(ManifestFetch),
+    /// The bytes so far, of `len` in all.
+    Fetching {
+        bytes: Vec<u8>,
+        len: u32,
+    },
     Held(Arc<Manifest>),
 }
 
@@ -38,32 +34,14 @@ enum DownloadState {
     Open { download: Arc<dyn Download>, unchanged: bool },
 }
 
-/// The result of one of its jobs.
-pub(crate) enum Outcome {
-    /// The manifest is `None` if the bytes were not the ones that the source published.
-    Parsed(Option<Arc<Manifest>>),
-    Begun(Arc<dyn Download>, Resumed),
-    Published(PathBuf),
-    Discarded,
-}
-
 impl Plain {
-    pub(super) fn at_peer(shared: &Shared, content: &Content) -> Self {
-        let fetch =
-            ManifestFetch::new(shared.now, content.manifest_len.min(Manifest::MAX_ENCODED_LEN as u32));
-        Self {
-            manifest: ManifestState::Fetching(fetch),
-            requests: VecDeque::new(),
-            download: DownloadState::Wanted,
-        }
+    pub(super) fn at_peer(content: &Content) -> Self {
+        let len = content.manifest_len.min(Manifest::MAX_ENCODED_LEN as u32);
+        Self { manifest: ManifestState::Fetching { bytes: Vec::new(), len }, download: DownloadState::Wanted }
     }
 
     pub(super) fn at_source(manifest: Arc<Manifest>) -> Self {
-        Self {
-            manifest: ManifestState::Held(manifest),
-            requests: VecDeque::new(),
-            download: DownloadState::Absent,
-        }
+        Self { manifest: ManifestState::Held(manifest), download: DownloadState::Absent }
     }
 
     /// The source's exchange, with every block of `manifest`.
@@ -76,84 +54,30 @@ impl Plain {
         with_all_blocks(cx.shared, exchange, manifest.geometry())
     }
 
-    /// The size of the transfer's symbols, or `None` while the manifest is being fetched.
-    pub(super) fn symbol_size(&self) -> Option<usize> {
-        self.manifest().map(|manifest| manifest.geometry().symbol_size())
-    }
-
-    /// The one of `holders` that the manifest is being fetched from.
-    pub(super) fn holder(&self, holders: &[NodeId]) -> Option<NodeId> {
-        let ManifestState::Fetching(fetch) = &self.manifest else { return None };
-        fetch.holder(holders)
-    }
-
-    pub(super) fn handle_link_down(&mut self, node: NodeId) {
-        self.requests.retain(|(asker, _)| *asker != node);
-        if let ManifestState::Fetching(fetch) = &mut self.manifest {
-            fetch.forget_request(node);
+    /// The bytes of the manifest that are still to be fetched.
+    pub(super) fn unfetched(&self) -> Range<u32> {
+        match &self.manifest {
+            ManifestState::Fetching { bytes, len } => bytes.len() as u32..*len,
+            ManifestState::Held(_) => 0..0,
         }
     }
 
-    /// Takes a message about the manifest. Any other is handed back.
-    pub(super) fn handle_message(
-        &mut self,
-        cx: &mut Context<'_>,
-        from: NodeId,
-        message: Message,
-        payload: &Bytes,
-    ) -> Result<Option<Message>, Violation> {
-        match (message, &mut self.manifest) {
-            (Message::RequestManifest(part), ManifestState::Held(manifest)) => {
-                if part.is_empty()
-                    || part.len() > MAX_PART as usize
-                    || part.end as usize > manifest.encoded().len()
-                {
-                    return Err(Violation::NoSuchManifestPart);
-                }
-                self.requests.retain(|(asker, _)| *asker != from);
-                self.requests.push_back((from, part));
-            }
-            (Message::RequestManifest(_), _) => cx.links.note_early(from, cx.attempt.transfer()),
-            (Message::Ready, ManifestState::Fetching(fetch)) => fetch.forget_request(from),
-            (Message::Manifest(offset), ManifestState::Fetching(fetch)) => {
-                if let Some(bytes) = fetch.receive(cx.shared.now, from, offset, payload) {
-                    let content = cx.plan.content.clone();
-                    cx.attempt.spawn(cx.shared, move || parse(bytes, &content).map(Outcome::Parsed));
-                }
-            }
-            (other, _) => return Ok(Some(other)),
+    /// Takes the next bytes of the manifest, and has it checked once it is whole.
+    pub(super) fn take_part(&mut self, cx: &mut Context<'_>, part: &[u8]) {
+        let ManifestState::Fetching { bytes, len } = &mut self.manifest else { return };
+        bytes.extend_from_slice(part);
+        if bytes.len() == *len as usize {
+            let (bytes, content) = (Bytes::copy_from_slice(bytes), cx.plan.content.clone());
+            cx.attempt.spawn(cx.shared, move || parse(bytes, &content).map(Outcome::Parsed));
         }
-        Ok(None)
     }
 
-    /// Requests the next part of the manifest, of `most` bytes at most, and returns its size.
-    pub(super) fn request_part(&mut self, cx: &mut Context<'_>, most: u32) -> Option<usize> {
-        let ManifestState::Fetching(fetch) = &mut self.manifest else { return None };
-        let holder = fetch.holder(&cx.plan.fallbacks).filter(|&holder| cx.links.rtt(holder).is_some())?;
-        let part = fetch.next_request(holder, most)?;
-        cx.send(holder, Message::RequestManifest(part.clone()), Bytes::new());
-        Some(part.len())
-    }
-
-    pub(super) fn owes_part(&self) -> bool {
-        !self.requests.is_empty()
-    }
-
-    /// Sends up to `most` bytes of manifest to whoever has waited longest, and returns how many.
-    pub(super) fn serve_part(&mut self, cx: &mut Context<'_>, most: usize) -> Option<usize> {
-        let (node, part) = self.requests.pop_front()?;
-        let end = part.start + part.len().min(most) as u32;
-        if end < part.end {
-            self.requests.push_front((node, end..part.end));
-        }
-        let bytes = self.manifest()?.encoded().slice(part.start as usize..end as usize);
-        cx.send(node, Message::Manifest(part.start), bytes);
-        Some((end - part.start) as usize)
-    }
-
-    pub(super) fn tick(&mut self, shared: &Shared) {
-        if let ManifestState::Fetching(fetch) = &mut self.manifest {
-            fetch.tick(shared.now);
+    /// Takes the checked manifest. If there is none, it is fetched again.
+    pub(super) fn handle_parsed(&mut self, manifest: Option<Arc<Manifest>>) {
+        match (manifest, &mut self.manifest) {
+            (Some(manifest), state) => *state = ManifestState::Held(manifest),
+            (None, ManifestState::Fetching { bytes, .. }) => bytes.clear(),
+            (None, ManifestState::Held(_)) => {}
         }
     }
 
@@ -181,62 +105,31 @@ impl Plain {
         self.download = DownloadState::Wanted;
     }
 
-    /// Gives the copy its final name.
-    pub(super) fn set_aside(&self) -> Option<String> {
-        self.download()?.set_aside()
-    }
-
-    pub(super) fn publish(&self, cx: &mut Context<'_>) {
-        if let Some(download) = self.download() {
-            cx.attempt.spawn(cx.shared, move || Ok(Outcome::Published(download.publish()?)));
-        }
-    }
-
-    /// Removes the partial data.
-    pub(super) fn discard(&self, cx: &mut Context<'_>) {
-        if let Some(download) = self.download() {
-            cx.attempt.spawn(cx.shared, move || Ok(download.discard().map(|()| Outcome::Discarded)?));
-        }
-    }
-
-    pub(super) fn handle_outcome(
+    /// Takes the download that has been begun, and returns its exchange.
+    pub(super) fn handle_begun(
         &mut self,
         cx: &mut Context<'_>,
-        outcome: Outcome,
-    ) -> Result<Option<Milestone>, Failure> {
-        match (outcome, &mut self.manifest) {
-            (Outcome::Parsed(None), ManifestState::Fetching(fetch)) => {
-                tracing::debug!("the manifest had the wrong hash, and is fetched from the next holder");
-                fetch.restart(cx.shared.now);
-            }
-            (Outcome::Parsed(Some(manifest)), _) => {
-                tracing::debug!(bytes = manifest.encoded().len(), "the manifest has arrived");
-                self.manifest = ManifestState::Held(manifest);
-                return Ok(Some(Milestone::Described));
-            }
-            (Outcome::Begun(download, resumed), ManifestState::Held(manifest)) => {
-                self.download =
-                    DownloadState::Open { download: download.clone(), unchanged: resumed.published };
-                let exchange = Exchange::at_peer(cx.shared, cx.attempt, manifest.geometry(), download);
-                let mut exchange = with_all_blocks(cx.shared, exchange, manifest.geometry())?;
-                exchange.resume(cx.shared, &resumed);
-                return Ok(Some(Milestone::Opened(Box::new(exchange))));
-            }
-            (Outcome::Published(path), _) => {
-                let unchanged = matches!(self.download, DownloadState::Open { unchanged: true, .. });
-                return Ok(Some(Milestone::Delivered { path, unchanged }));
-            }
-            (Outcome::Parsed(None) | Outcome::Begun(..) | Outcome::Discarded, _) => {}
-        }
-        Ok(None)
+        download: Arc<dyn Download>,
+        resumed: &Resumed,
+    ) -> Result<Option<Exchange>, BlockTableError> {
+        let Some(geometry) = self.manifest().map(|manifest| manifest.geometry()) else { return Ok(None) };
+        self.download = DownloadState::Open { download: download.clone(), unchanged: resumed.published };
+        let exchange = Exchange::at_peer(cx.shared, cx.attempt, geometry, download);
+        let mut exchange = with_all_blocks(cx.shared, exchange, geometry)?;
+        exchange.resume(cx.shared, resumed);
+        Ok(Some(exchange))
     }
 
-    fn manifest(&self) -> Option<&Arc<Manifest>> {
+    pub(super) fn was_there(&self) -> bool {
+        matches!(self.download, DownloadState::Open { unchanged: true, .. })
+    }
+
+    pub(super) fn manifest(&self) -> Option<&Arc<Manifest>> {
         let ManifestState::Held(manifest) = &self.manifest else { return None };
         Some(manifest)
     }
 
-    fn download(&self) -> Option<Arc<dyn Download>> {
+    pub(super) fn download(&self) -> Option<Arc<dyn Download>> {
         let DownloadState::Open { download, .. } = &self.download else { return None };
         Some(download.clone())
     }
