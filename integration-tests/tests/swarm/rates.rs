@@ -92,11 +92,19 @@ fn peers_that_are_alike_get_the_planned_times_in_the_order_that_they_finish() {
 fn links_that_nobody_declared_are_learnt() {
     check(undeclared(HostSpec::alike(10.0, 8, 10.0, 10.0)), Policy::Auto, 1.3);
     check(undeclared(mixed()), Policy::Auto, 1.3);
-    let (swarm, _) = check(undeclared(HostSpec::alike(32.0, 10, 4.0, 32.0)), Policy::Auto, 1.3);
-    let mut uplinks: Vec<u64> =
-        swarm.status().unwrap().nodes[1..].iter().filter_map(|node| node.up.capacity).collect();
+    let thin = undeclared(HostSpec::alike(32.0, 10, 4.0, 32.0));
+    check(thin.clone(), Policy::Auto, 1.3);
+
+    // One run's median estimate lies anywhere from 2.5 to 4 Mbit/s, depending on its seed, so several are pooled.
+    let mut uplinks = Vec::new();
+    for seed in 1..=4 {
+        let mut swarm = Swarm::new(seed, std::time::Duration::from_micros(500), thin.clone());
+        swarm.publish(&File::new("payload", SIZE), terms(Policy::Auto));
+        swarm.run_to_end(300.0);
+        uplinks.extend(swarm.status().unwrap().nodes[1..].iter().filter_map(|node| node.up.capacity));
+    }
     uplinks.sort_unstable();
-    assert!((3_400_000..4_600_000).contains(&uplinks[5]), "{uplinks:?}");
+    assert!((3_400_000..4_600_000).contains(&uplinks[20]), "{uplinks:?}");
 }
 
 #[test]
