@@ -51,6 +51,8 @@ pub enum Change {
     },
     /// A symlink points elsewhere.
     LinkTarget,
+    /// It has another owner, or other extended attributes.
+    Attributes,
     /// It cannot be read, for this reason.
     Unreadable(String),
 }
@@ -76,6 +78,7 @@ impl fmt::Display for Change {
             Self::Type => f.write_str("type differs"),
             Self::Mode { expected, found } => write!(f, "mode is {found:o}, not {expected:o}"),
             Self::LinkTarget => f.write_str("link target differs"),
+            Self::Attributes => f.write_str("owner or extended attributes differ"),
             Self::Unreadable(cause) => write!(f, "unreadable: {cause}"),
         }
     }

@@ -60,6 +60,9 @@ pub enum StoreError {
         show(path)
     )]
     TargetAppeared { path: PathBuf },
+    /// A file of the target that the new copy relied on is no longer as it was.
+    #[error("{} was changed during the transfer; try again once nothing writes to it", show(path))]
+    TargetChanged { path: PathBuf },
     /// The target is of a kind that must not or cannot be replaced.
     #[error("cannot replace {}: {reason}", show(path))]
     Irreplaceable { path: PathBuf, reason: &'static str },

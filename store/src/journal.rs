@@ -20,7 +20,7 @@ use crate::{SavedRun, sys};
 pub(crate) const FILE: &str = "journal";
 const REPLACEMENT: &str = "journal.new";
 
-const RECORD_LEN: usize = 32;
+pub(crate) const RECORD_LEN: usize = 32;
 const BODY_LEN: usize = 24;
 /// The first record, and the key of every checksum, so that no record of another version passes.
 const HEADER: &[u8; RECORD_LEN] = b"ratecast journal, version 1    \n";
@@ -49,7 +49,7 @@ pub(crate) enum Record {
 }
 
 impl Record {
-    fn encode(&self) -> [u8; RECORD_LEN] {
+    pub(crate) fn encode(&self) -> [u8; RECORD_LEN] {
         let bare = |block| SavedRun { block, slot: 0, first_id: 0, count: 0, first_hand: false };
         let (kind, run, digest) = match *self {
             Self::Written(block) => (1u16, bare(block), Digest::default()),
@@ -65,7 +65,7 @@ impl Record {
         bytes
     }
 
-    fn decode(bytes: &[u8; RECORD_LEN]) -> Option<Self> {
+    pub(crate) fn decode(bytes: &[u8; RECORD_LEN]) -> Option<Self> {
         let short = |at: usize| u32::from(u16::from_le_bytes([bytes[at], bytes[at + 1]]));
         let long = |at: usize| short(at) | short(at + 2) << 16;
         let run = SavedRun {

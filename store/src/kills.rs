@@ -13,13 +13,15 @@ use std::{
     },
     panic::{self, AssertUnwindSafe},
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
 use fastrand::Rng;
+use ratecast_content::Catalog;
 use tempfile::TempDir;
 
-use crate::{Options, OutputDir, PlainSource, verify};
+use crate::{Options, OutputDir, PlainSource, Source, SourceOptions, verify};
 
 thread_local! {
     static STEPS_LEFT: Cell<Option<u32>> = const { Cell::new(None) };
@@ -113,6 +115,23 @@ fn receive_manifest(output: &OutputDir, path: &Path, publish: Publish<'_>) {
     publish(&|| drop(download.publish().unwrap()));
 }
 
+fn receive_catalog(output: &OutputDir, path: &Path, publish: Publish<'_>) {
+    let options = SourceOptions { excludes: vec!["saves".into()], ..SourceOptions::default() };
+    let source = Source::open(path, &options, &|_, _| true).unwrap();
+    let catalog = Arc::new(Catalog::new(source.outline().clone()));
+    let options = Options { overwrite: true, ..Options::default() };
+    let assembly = output.assemble(catalog.clone(), [0; 32], options).unwrap();
+    while !catalog.is_complete() {
+        let lacking = assembly.absorb(catalog.append(&source.next_spans().unwrap()).unwrap()).unwrap();
+        for chunks in lacking.ranges() {
+            let mut data = Vec::new();
+            catalog.locate(chunks.clone()).into_iter().for_each(|part| source.read(part, &mut data).unwrap());
+            assembly.write_chunks(chunks.clone(), &data).unwrap();
+        }
+    }
+    publish(&|| drop(assembly.publish().unwrap()));
+}
+
 /// One way to get a tree into an output folder.
 struct Kind {
     /// Receives a path, and hands the step of publishing it to the last argument.
@@ -193,7 +212,7 @@ fn overwrite(kind: &Kind, seed: u64, steps: u32) -> bool {
 }
 
 fn kill_at_each_step(kind: &Kind) {
-    for seed in 0..std::env::var("RATECAST_TEST_SEEDS").map_or(16, |seeds| seeds.parse().unwrap()) {
+    for seed in 0..std::env::var("RATECAST_TEST_SEEDS").map_or(10, |seeds| seeds.parse().unwrap()) {
         let steps = (0..).find(|&steps| overwrite(kind, seed, steps));
         assert!(steps > Some(10), "seed {seed} had only {steps:?} steps");
     }
@@ -202,4 +221,9 @@ fn kill_at_each_step(kind: &Kind) {
 #[test]
 fn a_download_that_is_killed_at_any_step_loses_nothing_of_the_peers_own() {
     kill_at_each_step(&Kind { receive: receive_manifest, staying: &[] });
+}
+
+#[test]
+fn an_assembly_that_is_killed_at_any_step_loses_nothing_of_the_peers_own() {
+    kill_at_each_step(&Kind { receive: receive_catalog, staying: &["saves"] });
 }

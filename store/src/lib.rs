@@ -6,6 +6,7 @@
 //!
 //! Every call blocks, and every type can be shared between threads. `docs/formats.md` gives the layout.
 
+mod assembly;
 mod compare;
 mod download;
 mod error;
@@ -15,10 +16,12 @@ mod journal;
 mod kills;
 mod options;
 mod output;
+mod pack;
 mod parallel;
 mod publish;
 mod record;
 mod source;
+mod sparse;
 mod staging;
 mod sys;
 mod target;
@@ -26,6 +29,7 @@ mod tree;
 mod verify;
 mod walk;
 
+pub use assembly::{Assembly, Published};
 pub use compare::{Change, Difference};
 pub use download::{Download, Resumed, SavedRun};
 pub use error::StoreError;
@@ -33,6 +37,7 @@ pub use error::StoreError;
 pub use journal::fuzz_journal;
 pub use options::{Options, Role};
 pub use output::OutputDir;
+pub use pack::PackFolder;
 pub use publish::SetAside;
 pub use source::{PlainSource, Source, SourceOptions};
 pub use verify::{Verdict, verify};

@@ -5,6 +5,10 @@
 pub struct Options {
     /// Replace a target that differs, reusing what it holds.
     pub overwrite: bool,
+    /// Apply the owners, setuid and setgid bits and extended attributes of an outline that has them.
+    pub archive: bool,
+    /// Read every file of the target, instead of trusting its stamp.
+    pub checksum: bool,
     /// What the peer is to get out of the transfer.
     pub role: Role,
 }

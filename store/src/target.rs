@@ -1,10 +1,10 @@
 //! Whatever has a transfer's name in the output folder before the transfer does.
 
-use std::{io, path::Path};
+use std::{os::fd::AsFd, path::Path};
 
 use ratecast_proto::manifest::{Kind, Listing};
 use rustix::{
-    fs::{Access as Permission, AtFlags, FileType, OFlags, StatxAttributes, StatxFlags},
+    fs::{Access as Permission, AtFlags, FileType, Stat, StatxAttributes, StatxFlags},
     io::Errno,
 };
 
@@ -50,21 +50,17 @@ pub(crate) fn compare(
     }
 }
 
-/// Takes a target that has proved identical as the copy. With `overwrite`, it gets the source's mtimes.
+/// Takes a target that has proved identical as the copy, and gives the entries in `mtimes` the source's.
 pub(crate) fn adopt(
     output: &Output,
     turn: &Turn<'_>,
-    Compared { tree, mut stamps, other_mtimes, .. }: Compared,
+    tree: &Tree,
+    mtimes: &[u32],
+    mut stamps: Stamps,
     contents: Contents,
-    overwrite: bool,
-) -> Result<Tree, StoreError> {
-    if overwrite
-        && let Err(error) = set_mtimes(output, &tree, contents.listing(), &other_mtimes, &mut stamps)
-        && stamps.keeps_modes
-    {
-        tracing::warn!("cannot set the mtimes of {}: {error}", show(tree.path()));
-    }
-    Record { contents, stamps }.keep(output, turn).map(|()| tree)
+) -> Result<(), StoreError> {
+    restamp(output, tree, &contents, mtimes, Stamps::vouch_for, &mut stamps);
+    Record { contents, stamps }.keep(output, turn)
 }
 
 /// Refuses a `name` that could not be published, or whose present holder must not be replaced.
@@ -107,38 +103,42 @@ pub(crate) fn check_replaceable(output: &Output, name: &[u8]) -> Result<(), Stor
     })
 }
 
-/// Gives the entries of an identical target the mtimes of `listing`, and keeps their `stamps` true.
-fn set_mtimes(
+/// Gives `entries` of the copy in place their due mtimes, and new stamps. Only those that `is_intact` finds unchanged
+/// since their present stamps are touched.
+pub(crate) fn restamp(
     output: &Output,
     tree: &Tree,
-    listing: &Listing,
+    contents: &Contents,
     entries: &[u32],
+    is_intact: fn(&Stamps, u32, &Stat) -> bool,
     stamps: &mut Stamps,
-) -> io::Result<()> {
-    for &number in entries {
-        let (entry, path) = (listing.entry(number), listing.path(number));
-        let parent = match tree.folder().filter(|_| number != 0) {
-            None => output.folder.try_clone()?,
-            Some(root) => {
-                let above = &path[..(path.len() - entry.name.len()).saturating_sub(1)];
-                let above = if above.is_empty() { b"." } else { above };
-                sys::open(root, above, OFlags::PATH | OFlags::DIRECTORY)?
-            }
-        };
-        let before = sys::stat(&parent, entry.name)?.ok_or(io::ErrorKind::NotFound)?;
-        let set = rustix::fs::utimensat(
-            &parent,
-            entry.name,
-            &sys::timestamps(entry.mtime),
-            AtFlags::SYMLINK_NOFOLLOW,
-        );
-        // Some file systems keep no times for links.
-        if !matches!(entry.kind, Kind::Symlink { .. }) {
-            set?;
-        }
-        if let Some(after) = sys::stat(&parent, entry.name)?.filter(|_| stamps.vouch_for(number, &before)) {
-            stamps.set(number, &after);
+) {
+    let listing = contents.listing();
+    let stat = |number| tree.stat(listing, number).ok().flatten();
+    // The names of one file change together, so all are judged before any is changed.
+    let (mut intact, mut outdated) = (Vec::new(), Vec::new());
+    for (number, stat) in entries.iter().filter_map(|&number| Some((number, stat(number)?))) {
+        if is_intact(stamps, number, &stat) {
+            intact.push(number);
+            outdated.extend((sys::mtime(&stat) != listing.entry(number).mtime).then_some(number));
         }
     }
-    Ok(())
+    let mut failure = None;
+    for number in outdated {
+        let (entry, path) = (listing.entry(number), listing.path(number));
+        let (folder, path) =
+            if number == 0 { (output.folder.as_fd(), entry.name) } else { (tree.as_fd(), &path[..]) };
+        sys::kill_point();
+        let set =
+            rustix::fs::utimensat(folder, path, &sys::timestamps(entry.mtime), AtFlags::SYMLINK_NOFOLLOW);
+        // Some file systems keep no times for links.
+        failure = failure.or(set.err().filter(|_| !matches!(entry.kind, Kind::Symlink { .. })));
+    }
+    if let Some(cause) = failure.filter(|_| stamps.keeps_modes) {
+        tracing::warn!("cannot set the mtimes of {}: {cause}", show(tree.path()));
+    }
+    intact
+        .into_iter()
+        .filter_map(|number| Some((number, stat(number)?)))
+        .for_each(|(number, stat)| stamps.set(number, &stat));
 }

@@ -65,6 +65,14 @@ struct PeerFlags {
     #[arg(long, env = "RATECAST_OVERWRITE")]
     overwrite: bool,
 
+    /// Apply owners, setuid and setgid bits, and extended attributes, if the sender has --archive too
+    #[arg(long, env = "RATECAST_ARCHIVE")]
+    archive: bool,
+
+    /// Read every file of an existing copy again, instead of trusting an unchanged size, inode and ctime
+    #[arg(long, env = "RATECAST_CHECKSUM")]
+    checksum: bool,
+
     /// Run this shell command for each copy, with its path in $RATECAST_FILE. A failure is reported to the sender
     #[arg(long, env = "RATECAST_ON_COMPLETE", value_name = "CMD")]
     on_complete: Option<OsString>,

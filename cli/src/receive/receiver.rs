@@ -12,7 +12,7 @@ use ratecast_peer_node::{
     Event,
     runtime::{Destination, Notice, Running},
 };
-use ratecast_store::OutputDir;
+use ratecast_store::{Options, OutputDir};
 use ratecast_transport::{Identity, Ticket};
 use ratecast_wire::{
     TransferId,
@@ -69,7 +69,12 @@ impl Receiver {
         dir.carry("key")?;
         config.destination = Some(Destination {
             dir,
-            overwrite: flags.overwrite,
+            options: Options {
+                overwrite: flags.overwrite,
+                archive: flags.archive,
+                checksum: flags.checksum,
+                ..Options::default()
+            },
             on_complete: flags.on_complete,
             keep_partial: flags.keep_partial,
         });

@@ -34,7 +34,7 @@ fn folders_are_published_and_replaced_where_renaming_takes_no_flags() {
     for name in ["tree/first", "tree/second"] {
         let _ = fs::remove_dir_all(lab.path("tree"));
         lab.file(name, 1000);
-        let mut peer = where_it(&lab, "renameat2", "error=EINVAL:when=1").recv("a", "--overwrite");
+        let mut peer = where_it(&lab, "renameat2", "error=EINVAL").recv("a", "--overwrite");
         lab.send("tree").report(0);
         peer.exits(0);
         lab.assert_copies("tree", &["a"]);

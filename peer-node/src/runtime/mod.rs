@@ -74,8 +74,8 @@ pub struct Config {
 pub struct Destination {
     /// The output folder.
     pub dir: OutputDir,
-    /// Whether a target that differs is replaced.
-    pub overwrite: bool,
+    /// How copies are received. The role is set for each transfer.
+    pub options: ratecast_store::Options,
     /// A shell command to run for each copy.
     pub on_complete: Option<OsString>,
     /// Partial data that nothing has written to for this long is removed.
@@ -151,7 +151,7 @@ impl Running {
         let disk = config
             .destination
             .as_ref()
-            .map(|to| Arc::new(Folder::new(to.dir.clone(), to.overwrite)) as Arc<dyn Disk>);
+            .map(|to| Arc::new(Folder::new(to.dir.clone(), to.options)) as Arc<dyn Disk>);
         let inputs = mpsc::channel(INPUT_QUEUE);
         let links =
             LinkTable::new(id, config.ticket.coordinator, incarnation, endpoint.clone(), inputs.0.clone());

@@ -31,7 +31,8 @@ struct Scanned(PlainSource);
 
 pub(super) struct Folder {
     dir: OutputDir,
-    overwrite: bool,
+    /// What the peer's flags ask for. Each transfer sets its own role.
+    options: Options,
 }
 
 struct Staged(ratecast_store::Download);
@@ -50,7 +51,9 @@ fn sorted<T>(result: Result<T, StoreError>) -> Result<T, DiskError> {
             | StoreError::TargetAppeared { .. }
             | StoreError::Irreplaceable { .. }
             | StoreError::Mounted { .. } => DiskError::TargetInTheWay,
-            StoreError::Damaged { .. } | StoreError::SourceChanged { .. } => DiskError::Damaged,
+            StoreError::Damaged { .. }
+            | StoreError::TargetChanged { .. }
+            | StoreError::SourceChanged { .. } => DiskError::Damaged,
             StoreError::Aborted { .. } => return DiskError::Cancelled,
             _ => DiskError::Unsupported,
         };
@@ -122,8 +125,8 @@ impl Blocks for Scanned {
 }
 
 impl Folder {
-    pub(super) fn new(dir: OutputDir, overwrite: bool) -> Self {
-        Self { dir, overwrite }
+    pub(super) fn new(dir: OutputDir, options: Options) -> Self {
+        Self { dir, options }
     }
 }
 
@@ -148,7 +151,7 @@ impl Disk for Folder {
             Duty::Help => Role::Helper,
             Duty::RelayOnly => Role::Relay,
         };
-        let options = Options { overwrite: self.overwrite, role };
+        let options = Options { role, ..self.options };
         let (download, resumed) =
             sorted(self.dir.begin_while(manifest, options, &|| !cancellation.is_cancelled()))?;
         Ok((Arc::new(Staged(download)), resumed))

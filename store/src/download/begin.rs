@@ -12,7 +12,7 @@ use crate::{
     Change, Difference, Options, Role, StoreError,
     error::Context,
     journal::{self, Holdings, Journal},
-    output::{Output, Phase, Turn, partial_name},
+    output::{Area, Output, Phase, Turn, partial_name},
     parallel,
     record::{self, Contents, Inspection},
     staging::{Reserve, Staging},
@@ -34,8 +34,8 @@ impl Download {
         let proceed = || if proceed() { Ok(()) } else { Err(StoreError::Aborted { path: path.clone() }) };
         let turn = folder.turn(manifest.name())?;
         let (name, geometry) = (partial_name(manifest.name(), manifest.id()), manifest.geometry());
-        let claim = turn.claim(&name);
-        output.remove_other_partials(&turn, &name);
+        let claim = turn.claim(Area::Partials, &name);
+        output.remove_others(&turn, Area::Partials, &name);
 
         let publishes = options.role != Role::Relay;
         let has_target = publishes && matches!(sys::stat(&output.folder, manifest.name()), Ok(Some(_)));
@@ -45,7 +45,7 @@ impl Download {
         };
         if let Some(tree) = identical {
             *claim.exclusive(&turn) = Phase::Published;
-            let _ = output.remove_partial(&turn, &name);
+            let _ = output.remove_idle(&turn, Area::Partials, &name);
             let set_aside = output.take_untold(&turn).map(OnceLock::from).unwrap_or_default();
             let download = Self { output, manifest, options, claim, tree, partial: None, set_aside };
             let blocks = (0..geometry.blocks()).collect();
@@ -109,7 +109,7 @@ fn adopt(
     proceed: Proceed<'_>,
 ) -> Result<Tree, StoreError> {
     let (contents, listing) = (Contents::Manifest(manifest.clone()), manifest.listing());
-    let stamps = record::load_stamps(output.state(), &contents);
+    let stamps = record::load_stamps(output.state(), manifest.name(), manifest.id(), listing.count());
     let compared = target::compare(output, turn, listing, &[], stamps)?;
     let differs = |entry, change| {
         target::differs(compared.tree.path(), Difference::new(listing, &listing.path(entry), change))
@@ -121,7 +121,8 @@ fn adopt(
     if let Some((entry, change)) = contents.changed_files(&compared.tree, &inspection)?.into_iter().next() {
         return Err(differs(entry, change));
     }
-    target::adopt(output, turn, compared, contents, options.overwrite)
+    let mtimes = if options.overwrite { &compared.other_mtimes[..] } else { &[] };
+    target::adopt(output, turn, &compared.tree, mtimes, compared.stamps, contents).map(|()| compared.tree)
 }
 
 /// Keeps what still has the right hash. What cannot be read is fetched again like anything else.

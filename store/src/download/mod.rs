@@ -23,7 +23,7 @@ use crate::{
     Options, Role, SetAside, StoreError,
     error::Context,
     journal::{self, Journal, Record},
-    output::{Claim, Output, Phase, Turn},
+    output::{Area, Claim, Output, Phase, Turn},
     publish::{
         Publication,
         seal::{self, Sealer},
@@ -67,8 +67,12 @@ pub struct SavedRun {
 
 impl SavedRun {
     pub(crate) fn fits(&self, geometry: Geometry) -> bool {
+        self.fits_slots(geometry.symbols(self.block))
+    }
+
+    pub(crate) fn fits_slots(&self, slots: u32) -> bool {
         self.count > 0
-            && self.slot.saturating_add(self.count) <= geometry.symbols(self.block)
+            && self.slot.saturating_add(self.count) <= slots
             && u64::from(self.first_id) + u64::from(self.count) <= SYMBOL_IDS
     }
 
@@ -223,7 +227,7 @@ impl Download {
         *phase = Phase::Closed;
         drop(phase);
         partial.reserve.release_all();
-        self.output.remove_partial(&turn, &partial.staging.name).map(drop)
+        self.output.remove_idle(&turn, Area::Partials, &partial.staging.name).map(drop)
     }
 
     fn seal_and_publish(&self, turn: &Turn<'_>, partial: &Partial) -> Result<Option<SetAside>, StoreError> {
@@ -241,11 +245,22 @@ impl Download {
         sealer.seal_files(tree, &sealed)?;
         let delivered = overwrite.then(|| Delivered::load(output, &output.folder, manifest.name())).flatten();
         let contents = Contents::Manifest(manifest.clone());
-        Publication { output, turn, staging, tree, sealer, contents, delivered, overwrite }.publish()
+        Publication {
+            output,
+            turn,
+            staging,
+            tree,
+            sealer,
+            contents,
+            delivered,
+            shared: Vec::new(),
+            overwrite,
+        }
+        .publish()
     }
 
     fn sealer(&self, partial: &Partial) -> Sealer<'_> {
-        Sealer { listing: self.manifest.listing(), abilities: partial.staging.abilities }
+        Sealer { listing: self.manifest.listing(), abilities: partial.staging.abilities, archive: None }
     }
 
     fn receiving(&self, phase: Phase) -> Result<&Partial, StoreError> {

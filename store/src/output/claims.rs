@@ -10,6 +10,8 @@ use std::{
     sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard, Weak},
 };
 
+use super::Area;
+
 /// Stands for a transfer's name in the state folder, where the name itself could be too long.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Tag(u64);
@@ -65,8 +67,8 @@ pub(crate) struct Turns {
 #[derive(Debug, Default)]
 struct State {
     taken: BTreeSet<Tag>,
-    /// The latest claim on each partial folder.
-    claims: BTreeMap<String, Weak<Claim>>,
+    /// The latest claim on each partial folder and pack.
+    claims: BTreeMap<(Area, String), Weak<Claim>>,
 }
 
 /// The sole right to a name, until it is dropped.
@@ -98,9 +100,9 @@ impl Turn<'_> {
         self.tag
     }
 
-    /// Claims the folder `partial`. An earlier claim is closed, once the calls that it is making have ended.
-    pub(crate) fn claim(&self, partial: &str) -> Arc<Claim> {
-        if let Some(earlier) = self.holder(partial) {
+    /// Claims the folder `name` of `area`. An earlier claim is closed, once the calls that it is making have ended.
+    pub(crate) fn claim(&self, area: Area, name: &str) -> Arc<Claim> {
+        if let Some(earlier) = self.holder(area, name) {
             let mut phase = earlier.exclusive(self);
             if *phase == Phase::Receiving {
                 *phase = Phase::Closed;
@@ -109,17 +111,17 @@ impl Turn<'_> {
         let claim = Arc::new(Claim::default());
         let mut state = self.turns.state();
         state.claims.retain(|_, claim| claim.strong_count() > 0);
-        state.claims.insert(partial.into(), Arc::downgrade(&claim));
+        state.claims.insert((area, name.into()), Arc::downgrade(&claim));
         claim
     }
 
-    /// Whether a download is writing into the folder `partial`, or may yet.
-    pub(crate) fn is_receiving(&self, partial: &str) -> bool {
-        self.holder(partial).is_some_and(|claim| *claim.shared() == Phase::Receiving)
+    /// Whether a download is writing into the folder `name` of `area`, or may yet.
+    pub(crate) fn is_receiving(&self, area: Area, name: &str) -> bool {
+        self.holder(area, name).is_some_and(|claim| *claim.shared() == Phase::Receiving)
     }
 
-    fn holder(&self, partial: &str) -> Option<Arc<Claim>> {
-        self.turns.state().claims.get(partial).and_then(Weak::upgrade)
+    fn holder(&self, area: Area, name: &str) -> Option<Arc<Claim>> {
+        self.turns.state().claims.get(&(area, name.into())).and_then(Weak::upgrade)
     }
 }
 

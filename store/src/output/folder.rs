@@ -21,10 +21,13 @@ use crate::{SetAside, StoreError, error::Context, publish, sys, walk, walk::Moun
 const LAYOUT: &[u8] = b"1\n";
 
 /// A folder in the state folder.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Area {
     Partials,
     Manifests,
+    Catalogs,
+    Scans,
+    Packs,
     Stamps,
     Publishing,
     Aside,
@@ -35,6 +38,9 @@ impl Area {
         match self {
             Self::Partials => "partial",
             Self::Manifests => "manifests",
+            Self::Catalogs => "catalogs",
+            Self::Scans => "scans",
+            Self::Packs => "packs",
             Self::Stamps => "stamps",
             Self::Publishing => "publishing",
             Self::Aside => "aside",
@@ -167,22 +173,30 @@ impl Output {
         self.holder.untold.lock().unwrap_or_else(PoisonError::into_inner).remove(&turn.tag())
     }
 
-    /// Removes the partial folder `partial` unless a download has it, and returns whether it did.
-    pub(crate) fn remove_partial(&self, turn: &Turn<'_>, partial: &str) -> Result<bool, StoreError> {
-        if turn.is_receiving(partial) {
+    /// Removes the partial folder or pack `name` unless a download has it, and returns whether it did.
+    pub(crate) fn remove_idle(&self, turn: &Turn<'_>, area: Area, name: &str) -> Result<bool, StoreError> {
+        if turn.is_receiving(area, name) {
             return Ok(false);
         }
-        self.remove(Area::Partials, partial).map(|()| true)
+        self.remove(area, name).map(|()| true)
     }
 
-    /// Removes the idle partial folders of the turn's name, except for `spared`.
-    pub(crate) fn remove_other_partials(&self, turn: &Turn<'_>, spared: &str) {
-        for name in self.list(Area::Partials).unwrap_or_default() {
-            let name = String::from_utf8_lossy(&name);
-            if name != spared && parse_partial_name(&name).is_some_and(|(tag, _)| tag == turn.tag()) {
-                // Leftovers that cannot be removed cost only space, and the sweep reports them.
-                let _ = self.remove_partial(turn, &name);
-            }
+    /// The partial folders or packs of the turn's name that no download has, except for `spared`.
+    pub(crate) fn idle_others(&self, turn: &Turn<'_>, area: Area, spared: &str) -> Vec<String> {
+        let names = self.list(area).unwrap_or_default().into_iter();
+        let mut names = Vec::from_iter(names.map(|name| String::from_utf8_lossy(&name).into_owned()));
+        names.retain(|name| {
+            name != spared
+                && parse_partial_name(name).is_some_and(|(tag, _)| tag == turn.tag())
+                && !turn.is_receiving(area, name)
+        });
+        names
+    }
+
+    /// Removes them. Leftovers that cannot be removed cost only space, and the sweep reports them.
+    pub(crate) fn remove_others(&self, turn: &Turn<'_>, area: Area, spared: &str) {
+        for name in self.idle_others(turn, area, spared) {
+            let _ = self.remove(area, name);
         }
     }
 }

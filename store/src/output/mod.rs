@@ -12,6 +12,7 @@ use std::{
     time::Duration,
 };
 
+use ratecast_content::Catalog;
 use ratecast_proto::{ContentId, Manifest, manifest::STATE_FOLDER};
 use rustix::fs::OFlags;
 
@@ -20,7 +21,7 @@ pub(crate) use self::{
     claims::{Claim, Phase, Tag, Turn, Turns},
     folder::{Area, Output, partial_name},
 };
-use crate::{Download, Options, Resumed, StoreError, error::Context, sys};
+use crate::{Assembly, Download, Options, Resumed, StoreError, error::Context, sys};
 
 /// A folder that transfers arrive in. It stays locked until it, its clones and their downloads are dropped.
 #[derive(Debug, Clone)]
@@ -88,6 +89,19 @@ impl OutputDir {
         proceed: &(dyn Fn() -> bool + Sync),
     ) -> Result<(Download, Resumed), StoreError> {
         Download::begin(self.current()?, manifest, options, proceed)
+    }
+
+    /// Starts or resumes receiving the tree of `catalog`, whose blocks come from the pack with the key `pack`.
+    ///
+    /// The caller appends the spans to the catalog, and passes each new part to [`Assembly::absorb`]. An earlier
+    /// [`Assembly`] of the same outline is closed. Partial data of other versions is reused and then removed.
+    pub fn assemble(
+        &self,
+        catalog: Arc<Catalog>,
+        pack: [u8; 32],
+        options: Options,
+    ) -> Result<Assembly, StoreError> {
+        Assembly::begin(self.current()?, catalog, pack, options)
     }
 
     /// Removes partial data that was last written over `older_than` ago, and returns how many transfers had any.

@@ -45,8 +45,16 @@ pub(super) fn sweep(output: &Output, keep: &[ContentId], older_than: Duration) -
             && let Some(turn) = output.turns().try_take(tag)
             && is_old(Area::Partials, format!("{name}/{}", journal::FILE).as_bytes()).unwrap_or(true)
         {
-            let result = output.recover(&turn).and_then(|()| output.remove_partial(&turn, &name));
+            let result =
+                output.recover(&turn).and_then(|()| output.remove_idle(&turn, Area::Partials, &name));
             results.push(result.map(|gone| removed += usize::from(gone)));
+        }
+    }
+    for name in output.list(Area::Packs)? {
+        if let Some(turn) = Tag::starting(&name).and_then(|tag| output.turns().try_take(tag))
+            && is_old(Area::Packs, &name) == Some(true)
+        {
+            results.push(output.remove_idle(&turn, Area::Packs, &String::from_utf8_lossy(&name)).map(drop));
         }
     }
     results.into_iter().collect::<Result<(), _>>().map(|()| removed)

@@ -234,7 +234,7 @@ fn link_target(folder: &File, name: &[u8]) -> io::Result<Vec<u8>> {
     Ok(rustix::fs::readlinkat(folder, name, Vec::new())?.into_bytes())
 }
 
-fn same_bytes(one: &File, other: &File, size: u64) -> io::Result<bool> {
+pub(crate) fn same_bytes(one: &File, other: &File, size: u64) -> io::Result<bool> {
     let mut buffers = [Vec::new(), Vec::new()];
     for offset in (0..size).step_by(COMPARED_AT_ONCE) {
         for (file, buffer) in [one, other].into_iter().zip(&mut buffers) {

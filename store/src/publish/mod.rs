@@ -5,14 +5,14 @@
 //! after a kill.
 
 mod aside;
+mod attributes;
 mod note;
 pub(crate) mod seal;
 
 use std::{fs::File, io};
 
-use ratecast_proto::manifest::Kind;
-
 pub use self::aside::SetAside;
+pub(crate) use self::{aside::same_bytes, attributes::Archive};
 use self::{note::Note, seal::Sealer};
 use crate::{
     StoreError,
@@ -38,6 +38,8 @@ pub(crate) struct Publication<'a> {
     pub(crate) contents: Contents,
     /// What ratecast put in the old target.
     pub(crate) delivered: Option<Delivered>,
+    /// The files that are links to those of the old target. They get their mtimes only once that is gone.
+    pub(crate) shared: Vec<u32>,
     pub(crate) overwrite: bool,
 }
 
@@ -51,7 +53,7 @@ impl Publication<'_> {
     }
 
     fn attempt(self) -> Result<Option<SetAside>, StoreError> {
-        let Self { output, turn, staging, tree, sealer, contents, delivered, overwrite } = self;
+        let Self { output, turn, staging, tree, sealer, contents, delivered, mut shared, overwrite } = self;
         let (listing, path) = (sealer.listing, tree.path());
         let name = listing.root().name;
         let mut record = Record { stamps: Stamps::blank(listing.count()), contents };
@@ -86,7 +88,9 @@ impl Publication<'_> {
         }
 
         let set_aside = settle(output, &folder, &note, delivered)?;
-        restamp(tree, &mut record);
+        // Renaming the root changed its ctime, and so did unlinking the old name of a shared file.
+        shared.push(0);
+        target::restamp(output, tree, &record.contents, &shared, Stamps::recognise, &mut record.stamps);
         // Stale stamps only cost a read.
         let _ = record.update_stamps(&folder);
         finish(output, turn, &folder, &note).map(|()| set_aside)
@@ -136,20 +140,6 @@ fn settle(
         aside::sort_out(output, &old, &note.name, &note.excludes, delivered.as_ref());
     }
     aside::keep_rest(output, folder, OLD)
-}
-
-/// Renaming the root changed its ctime, and so did unlinking the old name of a file that both copies shared.
-fn restamp(tree: &Tree, record: &mut Record) {
-    let listing = record.contents.listing();
-    for (number, _) in
-        listing.entries().filter(|(_, entry)| !matches!(entry.kind, Kind::Symlink { .. })).take(1)
-    {
-        if let Ok(Some(stat)) = tree.stat(listing, number)
-            && record.stamps.recognise(number, &stat)
-        {
-            record.stamps.set(number, &stat);
-        }
-    }
 }
 
 fn finish(output: &Output, turn: &Turn<'_>, folder: &File, note: &Note) -> Result<(), StoreError> {

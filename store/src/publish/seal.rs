@@ -5,6 +5,7 @@ use std::{fs::File, io, num::NonZeroU64};
 use ratecast_proto::manifest::{Entry, Kind, Listing, Piece};
 use rustix::fs::{Advice, AtFlags};
 
+use super::Archive;
 use crate::{
     StoreError,
     compare::granted_mode,
@@ -39,6 +40,7 @@ pub(crate) fn start_flushing(file: &File, piece: Piece) {
 pub(crate) struct Sealer<'a> {
     pub(crate) listing: &'a Listing,
     pub(crate) abilities: Abilities,
+    pub(crate) archive: Option<&'a Archive>,
 }
 
 impl Sealer<'_> {
@@ -55,6 +57,9 @@ impl Sealer<'_> {
         if entry.kind == Kind::Folder {
             // As with `cp -r`, a folder stays setgid if it has inherited that.
             mode |= sys::permissions(&rustix::fs::fstat(file)?) & 0o2000;
+        }
+        if let Some(archive) = self.archive {
+            mode |= entry.mode & archive.apply(file, number);
         }
         if self.abilities.sets_times {
             rustix::fs::futimens(file, &sys::timestamps(entry.mtime))?;
@@ -84,6 +89,7 @@ impl Sealer<'_> {
     pub(super) fn seal_rest(&self, tree: &Tree, stamps: &mut Stamps) -> Result<Option<u16>, StoreError> {
         let listing = self.listing;
         stamps.keeps_modes = self.abilities.keeps_modes;
+        stamps.archived = self.archive.is_some();
         self.stamp_files(tree, stamps)?;
         let Some(root) = tree.folder() else { return Ok(None) };
         for (number, entry) in listing.entries() {
@@ -91,6 +97,7 @@ impl Sealer<'_> {
                 let (path, times) = (listing.path(number), sys::timestamps(entry.mtime));
                 root.symlink_contents(sys::as_path(target), sys::as_path(&path))
                     .cannot("create the link", &sys::join(tree.path(), &path))?;
+                self.archive.inspect(|archive| archive.apply_to_link(tree, &path, number));
                 // Some file systems keep no times for links.
                 let _ = rustix::fs::utimensat(root, &path[..], &times, AtFlags::SYMLINK_NOFOLLOW);
             }

@@ -1,22 +1,27 @@
 //! What is kept of each delivered copy. It serves `verify`, and tells what ratecast put in a target from what others did.
 
+mod catalog;
 mod manifest;
 mod stamps;
 
 use std::{
     fs::File,
-    io::{self, Seek},
+    io::{self, BufReader, Seek},
     path::Path,
     sync::Arc,
 };
 
+use ratecast_content::{Catalog, Outline, scans::ScanReader};
 use ratecast_proto::{
     ContentId, Manifest,
     manifest::{Kind, Listing},
 };
 use rustix::fs::{OFlags, Stat};
 
-pub(crate) use self::stamps::{Stamps, identity};
+pub(crate) use self::{
+    catalog::{Summary, open_scan},
+    stamps::{Stamps, identity},
+};
 use crate::{
     Change, StoreError,
     error::Context,
@@ -26,12 +31,22 @@ use crate::{
 };
 
 /// The folders that hold a part of a record, each under the copy's name. The parts are committed in this order.
-pub(crate) const AREAS: [Area; 2] = [Area::Stamps, Area::Manifests];
+pub(crate) const AREAS: [Area; 4] = [Area::Stamps, Area::Scans, Area::Catalogs, Area::Manifests];
 
 /// What a copy holds.
-#[derive(Clone)]
 pub(crate) enum Contents {
     Manifest(Arc<Manifest>),
+    /// A catalog that is complete, and so has an id.
+    Catalog {
+        catalog: Arc<Catalog>,
+        id: ContentId,
+    },
+    /// A catalog that was loaded from a record. Its spans stay on disk.
+    Saved {
+        outline: Arc<Outline>,
+        id: ContentId,
+        scan: File,
+    },
 }
 
 /// Which files to read, in a search for changes.
@@ -45,12 +60,15 @@ impl Contents {
     pub(crate) fn id(&self) -> ContentId {
         match self {
             Self::Manifest(manifest) => manifest.id(),
+            Self::Catalog { id, .. } | Self::Saved { id, .. } => *id,
         }
     }
 
     pub(crate) fn listing(&self) -> &Listing {
         match self {
             Self::Manifest(manifest) => manifest.listing(),
+            Self::Catalog { catalog, .. } => catalog.outline().listing(),
+            Self::Saved { outline, .. } => outline.listing(),
         }
     }
 
@@ -58,6 +76,8 @@ impl Contents {
     pub(crate) fn excludes(&self) -> &[String] {
         match self {
             Self::Manifest(_) => &[],
+            Self::Catalog { catalog, .. } => catalog.outline().excludes(),
+            Self::Saved { outline, .. } => outline.excludes(),
         }
     }
 
@@ -69,13 +89,35 @@ impl Contents {
     ) -> Result<Vec<(u32, Change)>, StoreError> {
         match self {
             Self::Manifest(manifest) => manifest::changed_files(manifest, tree, inspection),
+            Self::Catalog { catalog, .. } => {
+                catalog::changed_files(catalog.outline(), catalog::scan_of(catalog), tree, inspection)
+            }
+            Self::Saved { outline, scan, .. } => {
+                let mut scan: &File = scan;
+                scan.rewind().cannot("read the record of", tree.path())?;
+                let records =
+                    ScanReader::new(BufReader::new(scan)).into_iter().flatten().map(|(_, saved)| saved);
+                catalog::changed_files(outline, records, tree, inspection)
+            }
         }
     }
 
     fn write(&self, folder: &File) -> io::Result<()> {
         match self {
             Self::Manifest(manifest) => manifest::write(folder, manifest),
+            Self::Catalog { catalog, id } => catalog::write(folder, catalog, *id),
+            Self::Saved { .. } => Err(io::Error::other("it is saved already")),
         }
+    }
+
+    fn load(state: &File, name: &[u8]) -> io::Result<Option<Self>> {
+        if let Some(file) = open_part(state, Area::Manifests, name)? {
+            return Ok(manifest::read(file)?.map(|manifest| Self::Manifest(Arc::new(manifest))));
+        }
+        let parts = Summary::load(state, name)?.zip(open_part(state, Area::Scans, name)?);
+        Ok(parts.and_then(|((summary, rest), scan)| {
+            Some(Self::Saved { outline: Arc::new(summary.read_outline(rest)?), id: summary.id, scan })
+        }))
     }
 }
 
@@ -88,12 +130,22 @@ pub(crate) struct Record {
 impl Record {
     /// The record of `name` in the state folder `state`, if there is one and it is undamaged.
     pub(crate) fn load(state: &File, name: &[u8]) -> io::Result<Option<Self>> {
-        let Some(file) = open_part(state, Area::Manifests, name)? else { return Ok(None) };
-        let contents = manifest::read(file)?.map(|manifest| Contents::Manifest(Arc::new(manifest)));
-        let Some(contents) = contents.filter(|contents| contents.listing().root().name == name) else {
-            return Ok(None);
-        };
-        Ok(Some(Self { stamps: load_stamps(state, &contents), contents }))
+        let contents = Contents::load(state, name)?.filter(|contents| contents.listing().root().name == name);
+        Ok(contents.map(|contents| Self {
+            stamps: load_stamps(state, name, contents.id(), contents.listing().count()),
+            contents,
+        }))
+    }
+
+    /// Whether this is what is kept of its name, undamaged.
+    fn is_kept(&self, state: &File) -> bool {
+        let (id, listing) = (self.contents.id(), self.contents.listing());
+        let name = listing.root().name;
+        load_stamps(state, name, id, listing.count()) == self.stamps
+            && match &self.contents {
+                Contents::Catalog { catalog, .. } => catalog::is_saved(state, catalog, id),
+                _ => Contents::load(state, name).ok().flatten().is_some_and(|kept| kept.id() == id),
+            }
     }
 
     /// Writes this into `folder`, to be [committed](commit) from there. A full disk thus shows before any rename.
@@ -112,8 +164,7 @@ impl Record {
     /// Makes this the record of its name, for a copy that is in place already.
     pub(crate) fn keep(&self, output: &Output, turn: &Turn<'_>) -> Result<(), StoreError> {
         let (name, tag) = (self.contents.listing().root().name, turn.tag().to_string());
-        let is_kept = |kept: Self| kept.contents.id() == self.contents.id() && kept.stamps == self.stamps;
-        if Self::load(output.state(), name).ok().flatten().is_some_and(is_kept) {
+        if self.is_kept(output.state()) {
             return Ok(());
         }
         let kept = sys::ensure_folder(output.area(Area::Publishing)?, &tag)
@@ -195,21 +246,24 @@ impl Delivered {
     }
 }
 
-/// The stamps that are kept for `contents`. They are blank if another version was delivered last.
-pub(crate) fn load_stamps(state: &File, contents: &Contents) -> Stamps {
-    let listing = contents.listing();
-    let file = open_part(state, Area::Stamps, listing.root().name).ok().flatten();
-    let stamps = file.and_then(|file| Stamps::read(&file, contents.id(), listing.count()).ok());
-    stamps.unwrap_or_else(|| Stamps::blank(listing.count()))
+/// The stamps of the version `id` of `name`. They are blank if another version was delivered last.
+pub(crate) fn load_stamps(state: &File, name: &[u8], id: ContentId, entries: u32) -> Stamps {
+    let file = open_part(state, Area::Stamps, name).ok().flatten();
+    file.and_then(|file| Stamps::read(&file, id, entries).ok()).unwrap_or_else(|| Stamps::blank(entries))
 }
 
 /// Moves what is still prepared in `folder` over the record of `name`.
 pub(crate) fn commit(output: &Output, folder: &File, name: &[u8]) -> Result<(), StoreError> {
-    for area in AREAS {
-        match At(folder, area.name().as_bytes()).rename_over(At(&output.area(area)?, name)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-            other => other.cannot("keep the record of", &output.target(name))?,
-        }
+    let is_prepared = |area: Area| matches!(sys::stat(folder, area.name()), Ok(Some(_)));
+    // A record of the other kind would hide this one, or outlive it.
+    if is_prepared(Area::Catalogs) {
+        output.remove(Area::Manifests, name)?;
+    } else if is_prepared(Area::Manifests) {
+        output.remove(Area::Catalogs, name).and_then(|()| output.remove(Area::Scans, name))?;
+    }
+    for area in AREAS.into_iter().filter(|&area| is_prepared(area)) {
+        let moved = At(folder, area.name().as_bytes()).rename_over(At(&output.area(area)?, name));
+        moved.cannot("keep the record of", &output.target(name))?;
     }
     Ok(())
 }

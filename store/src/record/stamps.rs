@@ -49,13 +49,15 @@ fn nanoseconds(seconds: i64, fraction: u32) -> i64 {
 pub(crate) struct Stamps {
     /// Whether the file system kept the modes that it was given.
     pub(crate) keeps_modes: bool,
+    /// Whether the entries were given their owners and extended attributes, as far as that was allowed.
+    pub(crate) archived: bool,
     entries: Vec<Stamp>,
 }
 
 impl Stamps {
     /// Stamps that vouch for none of `count` entries.
     pub(crate) fn blank(count: u32) -> Self {
-        Self { keeps_modes: true, entries: vec![Stamp::default(); count as usize] }
+        Self { keeps_modes: true, archived: false, entries: vec![Stamp::default(); count as usize] }
     }
 
     pub(crate) fn set(&mut self, entry: u32, stat: &Stat) {
@@ -85,10 +87,10 @@ impl Stamps {
         let (mut reader, mut stamps) = (BufReader::new(file), Self::blank(count));
         let mut header = [0; TAG.len() + size_of::<ContentId>() + 1];
         reader.read_exact(&mut header)?;
-        let Some(flags) = header.strip_prefix(TAG).and_then(|rest| rest.strip_prefix(&id.0)) else {
+        let Some(&[flags]) = header.strip_prefix(TAG).and_then(|rest| rest.strip_prefix(&id.0)) else {
             return Ok(stamps);
         };
-        stamps.keeps_modes = flags != [0];
+        (stamps.keeps_modes, stamps.archived) = (flags & 1 != 0, flags & 2 != 0);
         let mut fields = [[0; 8]; 2];
         for stamp in &mut stamps.entries {
             reader.read_exact(fields.as_flattened_mut())?;
@@ -124,7 +126,9 @@ impl Stamps {
     }
 
     fn encode(&self, out: &mut impl Write, id: ContentId) -> io::Result<()> {
-        out.write_all(&[&TAG[..], &id.0, &[self.keeps_modes.into()]].concat())?;
+        out.write_all(
+            &[&TAG[..], &id.0, &[u8::from(self.keeps_modes) | u8::from(self.archived) << 1]].concat(),
+        )?;
         self.entries.iter().try_for_each(|stamp| {
             out.write_all([stamp.identity.to_le_bytes(), stamp.changed.to_le_bytes()].as_flattened())
         })

@@ -17,7 +17,8 @@ use crate::{
     StoreError,
     error::Context,
     output::{Output, Turn},
-    sys, walk,
+    sys::{self, At},
+    walk,
 };
 
 const FOLDER: &str = "probe";
@@ -31,6 +32,7 @@ const ODD_ENDING: &[u8] = b"\"*:<>?\\|\x01\xff .";
 pub(crate) struct Abilities {
     pub(crate) keeps_modes: bool,
     pub(crate) sets_times: bool,
+    pub(crate) hard_links: bool,
     /// Whether it stores every name as it is given, and takes no two names for one.
     pub(crate) any_name: bool,
 }
@@ -46,10 +48,12 @@ impl Abilities {
 
     /// Whether the file system of `output` keeps modes. When in doubt, it does.
     pub(crate) fn keeps_modes(output: &Output, turn: &Turn<'_>) -> bool {
-        let name = format!("probe-{}", turn.tag());
-        let keeps = sys::create(output.state(), &name).map_or(true, |file| takes_modes(&file));
-        let _ = sys::unlink(output.state(), name.as_bytes());
-        keeps
+        try_file(output, turn, |_, file| takes_modes(file))
+    }
+
+    /// Whether the file system of `output` has hard links. When in doubt, it has.
+    pub(crate) fn has_hard_links(output: &Output, turn: &Turn<'_>) -> bool {
+        try_file(output, turn, |folder, _| At(folder, NAME.as_bytes()).link(At(folder, b"link")).is_ok())
     }
 
     fn probe_in(folder: &File, listing: &Listing, target: &Path) -> Result<Self, StoreError> {
@@ -83,6 +87,7 @@ impl Abilities {
         let keeps_modes = takes_modes(&file);
         let time = sys::timestamps(Mtime { seconds: 1_000_000_000, nanoseconds: 0 });
         let sets_times = rustix::fs::futimens(&file, &time).is_ok();
+        let hard_links = works(At(folder, name).link(At(folder, other)))?;
         drop(file);
         sys::unlink(folder, name).cannot("prepare", target)?;
 
@@ -90,8 +95,17 @@ impl Abilities {
         let any_name =
             [&odd[..], NAME.as_bytes()].iter().all(|name| create_exactly(folder, name, target).is_ok())
                 && SPELLINGS.iter().all(|name| matches!(sys::stat(folder, name), Ok(None)));
-        Ok(Self { keeps_modes, sets_times, any_name })
+        Ok(Self { keeps_modes, sets_times, hard_links, any_name })
     }
+}
+
+/// Tries something on a new file in a new folder, for a transfer that has no partial folder.
+fn try_file(output: &Output, turn: &Turn<'_>, test: impl FnOnce(&File, &File) -> bool) -> bool {
+    let (state, name) = (output.state(), format!("{FOLDER}-{}", turn.tag()));
+    let folder = walk::remove_all(state, &name).and_then(|()| sys::ensure_folder(state, &name));
+    let passed = folder.and_then(|folder| Ok(test(&folder, &sys::create(&folder, NAME)?))).unwrap_or(true);
+    let _ = walk::remove_all(state, &name);
+    passed
 }
 
 fn takes_modes(file: &File) -> bool {

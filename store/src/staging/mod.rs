@@ -1,6 +1,7 @@
 //! A partial folder, in which a copy is put together out of sight.
 
 mod abilities;
+mod allowance;
 mod mend;
 mod space;
 
@@ -9,7 +10,12 @@ use std::{fs::File, path::Path};
 use ratecast_proto::manifest::Listing;
 use rustix::fs::{Gid, XattrFlags};
 
-pub(crate) use self::{abilities::Abilities, mend::Usage, space::Reserve};
+pub(crate) use self::{
+    abilities::Abilities,
+    allowance::Allowance,
+    mend::Usage,
+    space::{BALLAST, Reserve},
+};
 use crate::{
     StoreError,
     error::Context,

@@ -6,6 +6,7 @@
 use std::{
     fs::File,
     io,
+    ops::Range,
     sync::{Mutex, PoisonError},
 };
 
@@ -20,10 +21,10 @@ use crate::{
     tree::{Access, Tree},
 };
 
-const BALLAST: &str = "ballast";
+pub(crate) const BALLAST: &str = "ballast";
 /// Ballast is given back at least this much at a time, to keep truncations rare.
-const RELEASE_STEP: u64 = 16 << 20;
-const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
+pub(super) const RELEASE_STEP: u64 = 16 << 20;
+pub(super) const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
 
 /// Space that is held for blocks still to come.
 #[derive(Default)]
@@ -76,11 +77,11 @@ impl Reserve {
             return Ok(Self::default());
         }
         if tree.folder().is_none() {
-            tree.with_entry(listing, 0, Access::Write, |file| allocate(file, listing.size()))?;
+            tree.with_entry(listing, 0, Access::Write, |file| allocate(file, 0..listing.size()))?;
             return Ok(Self::default());
         }
         let file = sys::create(partial, BALLAST).cannot("reserve space for", path)?;
-        allocate(&file, bytes).inspect_err(|_| drop(file.set_len(0))).cannot("reserve space for", path)?;
+        allocate(&file, 0..bytes).inspect_err(|_| drop(file.set_len(0))).cannot("reserve space for", path)?;
         let blocks = manifest.geometry().blocks();
         let (per_block, touched) = (total.div_ceil(blocks.max(1).into()), vec![false; blocks as usize]);
         Ok(Self(Some(Mutex::new(Ballast { file, len: bytes, promised: bytes, per_block, touched }))))
@@ -114,9 +115,13 @@ impl Reserve {
     }
 }
 
-fn allocate(file: &File, len: u64) -> io::Result<()> {
-    match rustix::io::retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), 0, len)) {
-        Ok(()) | Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(()),
+/// Returns false on a file system that cannot allocate space ahead.
+pub(super) fn allocate(file: &File, range: Range<u64>) -> io::Result<bool> {
+    let allocate =
+        || rustix::fs::fallocate(file, FallocateFlags::empty(), range.start, range.end - range.start);
+    match rustix::io::retry_on_intr(allocate) {
+        Ok(()) => Ok(true),
+        Err(Errno::OPNOTSUPP | Errno::NOSYS) => Ok(false),
         Err(error) => Err(error.into()),
     }
 }

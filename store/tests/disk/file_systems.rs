@@ -13,13 +13,13 @@ use ratecast_store::{OutputDir, StoreError, verify};
 use crate::{processes::*, support::*};
 
 #[track_caller]
-fn shell(root: &Path, script: &str) {
+pub(crate) fn shell(root: &Path, script: &str) {
     let output = Command::new("sh").args(["-ec", script]).current_dir(root).output().expect("a shell");
     assert!(output.status.success(), "{script}: {}", String::from_utf8_lossy(&output.stderr));
 }
 
 /// In a new process under `wrapper`, the scratch folder. In the test's own, `None` once that process has passed.
-fn under(wrapper: &[&str], set_up: impl FnOnce(&Scratch)) -> Option<PathBuf> {
+pub(crate) fn under(wrapper: &[&str], set_up: impl FnOnce(&Scratch)) -> Option<PathBuf> {
     as_child().or_else(|| {
         let scratch = Scratch::on_disk();
         set_up(&scratch);
@@ -149,6 +149,14 @@ fn exfat_takes_what_it_can_hold_and_the_rest_is_refused_by_name() {
         assert!(is_there_already(&root.join("plain"), &output));
     }
     assert!(children(&root.join("p/.ratecast/aside")).is_empty());
+    shell(&root, "ln plain/sub/file plain/twin; truncate -s 1M plain/holes");
+    for (change, unchanged) in [("true", false), ("true", true), ("echo 3 >plain/new", false), ("true", true)]
+    {
+        shell(&root, change);
+        let (published, _) = crate::assemblies::deliver(&root.join("plain"), &output, OVERWRITE);
+        assert_eq!((published.unchanged, published.set_aside), (unchanged, None));
+        shell(&root, "diff -r plain p/plain");
+    }
     for (name, refusal) in [
         ("case", "case/makefile: this file system takes its name for that of another"),
         ("link", "link/link: it is a symlink"),

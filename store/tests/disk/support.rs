@@ -13,7 +13,8 @@ use tempfile::TempDir;
 /// The block length of every transfer under 4 MiB.
 pub(crate) const BLOCK: usize = 256 << 10;
 pub(crate) const SYMBOL: usize = 1024;
-pub(crate) const PLAIN: Options = Options { overwrite: false, role: Role::Receiver };
+pub(crate) const PLAIN: Options =
+    Options { overwrite: false, archive: false, checksum: false, role: Role::Receiver };
 pub(crate) const OVERWRITE: Options = Options { overwrite: true, ..PLAIN };
 pub(crate) const HELPER: Options = Options { role: Role::Relay, ..PLAIN };
 
