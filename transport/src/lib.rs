@@ -12,7 +12,7 @@ mod ticket;
 
 pub use identity::{Identity, KeyError, PublicKey, random, write_private};
 pub use join::{JoinError, join};
-pub use ticket::{Authority, Role, Ticket, TicketError};
+pub use ticket::{Authority, NO_TICKET, Role, Ticket, TicketError};
 
 /// Waits until a state machine's timeout, or for ever if it has none.
 pub async fn sleep_until(timeout: Option<std::time::Instant>) {

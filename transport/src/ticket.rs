@@ -25,6 +25,13 @@ const MAX_BODY_LEN: usize = 7000;
 /// Starts the coordinator's key file. The digit is the format's version.
 const AUTHORITY_TAG: &[u8] = b"ratecast coordinator keys 1\n";
 
+/// What a caller presents in place of a ticket's secret when it has only a short code. It proves no role. The digit
+/// is the version of the exchange that follows.
+pub const NO_TICKET: Secret = Secret(*b"ratecast code v1");
+/// Ends the plain secret of a `send` that is its own coordinator, so that a receiver can tell before it has an
+/// answer. A released node sees an ordinary secret.
+const ONE_OFF_MARK: [u8; 2] = *b"1x";
+
 /// What a ticket allows.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {
@@ -67,6 +74,11 @@ pub enum TicketError {
 }
 
 impl Ticket {
+    /// Whether it leads to a `send` that is its own coordinator.
+    pub fn is_one_off(&self) -> bool {
+        self.secret.0.ends_with(&ONE_OFF_MARK)
+    }
+
     /// What a node binds unless told otherwise: loopback if that is all the coordinator is on, else everything.
     pub fn default_listen(&self) -> Address {
         let loopback = |address: &Address| matches!(address, Address::Ip(ip) if ip.ip().is_loopback());
@@ -150,12 +162,20 @@ pub struct Authority {
 impl Authority {
     /// New keys, with no address yet.
     pub fn generate() -> Self {
-        Self {
-            identity: Identity::generate(),
-            plain: Secret(random()),
-            publish: Secret(random()),
-            addresses: Vec::new(),
-        }
+        let unmarked = || loop {
+            let bytes = random();
+            if !bytes.ends_with(&ONE_OFF_MARK) {
+                break Secret(bytes);
+            }
+        };
+        Self { identity: Identity::generate(), plain: unmarked(), publish: unmarked(), addresses: Vec::new() }
+    }
+
+    /// New keys whose plain ticket [is one-off](Ticket::is_one_off).
+    pub fn generate_one_off() -> Self {
+        let mut authority = Self::generate();
+        authority.plain.0.split_last_chunk_mut().into_iter().for_each(|(_, end)| *end = ONE_OFF_MARK);
+        authority
     }
 
     /// The keys in the file at `path`, if it exists.
@@ -224,6 +244,14 @@ mod tests {
             assert_eq!(authority.role_of(&authority.ticket(role).secret), Some(role));
         }
         assert_eq!(authority.role_of(&Authority::generate().ticket(Role::Publish).secret), None);
+    }
+
+    #[test]
+    fn a_ticket_shows_whether_it_is_one_off() {
+        let printed = Authority { addresses: authority().addresses, ..Authority::generate_one_off() };
+        assert!(printed.ticket(Role::Plain).to_string().parse::<Ticket>().unwrap().is_one_off());
+        assert!(!Authority::generate().ticket(Role::Plain).is_one_off());
+        assert_eq!(printed.role_of(&NO_TICKET), None);
     }
 
     #[test]
