@@ -1,17 +1,11 @@
 //! Figures and tables for people to read.
 
-use std::fmt::Write;
-
-use console::{Alignment, measure_text_width, pad_str};
 use ratecast_wire::{
     status::{PeerState, PeerStatus, TransferStatus},
     text::printable,
 };
 
-use crate::terminal::fit;
-
-/// The most columns that a table gives to its first column, which holds names. `status` then fits in 80.
-const NAME_WIDTH: usize = 20;
+use crate::table;
 
 /// Bytes in three digits or so: `48.0 MB`.
 pub(crate) fn size(bytes: u64) -> String {
@@ -70,22 +64,9 @@ pub(crate) fn awaited(transfer: &TransferStatus) -> String {
     text
 }
 
-/// Rows as aligned lines. The first `left` columns are aligned left, and the others right.
+/// Rows as aligned lines that fit the terminal. The first `left` columns are aligned left, and the others right.
 pub(crate) fn table(rows: &[Vec<String>], left: usize) -> String {
-    let width = |column: usize| {
-        rows.iter().filter_map(|row| row.get(column)).map(|cell| measure_text_width(cell)).max().unwrap_or(0)
-    };
-    let widths: Vec<usize> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    let mut text = String::new();
-    for row in rows {
-        let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| match column {
-            0 => fit(cell, width.min(NAME_WIDTH)),
-            _ => pad_str(cell, width, if column < left { Alignment::Left } else { Alignment::Right }, None)
-                .into_owned(),
-        });
-        let _ = writeln!(text, "{}", cells.collect::<Vec<_>>().join("  ").trim_end());
-    }
-    text
+    table::lay_out(rows, left, table::width())
 }
 
 fn scaled(amount: u64, unit: &str) -> String {
@@ -116,11 +97,5 @@ mod tests {
             ["0 B", "999 B", "1.00 kB", "48.0 MB", "1.00 MB"]
         );
         assert_eq!([0.254, 9.999, 119.6, 7800.0].map(time), ["0.25 s", "10.0 s", "2 min 00 s", "2 h 10 min"]);
-    }
-
-    #[test]
-    fn a_long_name_does_not_push_a_table_apart() {
-        let rows = [vec!["x".repeat(200), "1".into()], vec!["節点".into(), "200".into()]];
-        assert!(table(&rows, 1).lines().all(|line| measure_text_width(line) == NAME_WIDTH + 5));
     }
 }

@@ -15,12 +15,15 @@ mod human;
 mod labels;
 mod operate;
 mod plan;
+mod private_folder;
 mod receive;
 mod send;
 mod signals;
 mod sweep;
+mod table;
 mod terminal;
 mod ticket;
+mod trouble;
 mod verify;
 
 use std::process::ExitCode;
@@ -33,9 +36,9 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 #[derive(Parser)]
 #[command(name = "ratecast", version, max_term_width = 100)]
 enum Command {
-    /// Distribute a file or folder, then exit
+    /// Distribute files or folders, then exit
     Send(send::SendArgs),
-    /// Receive one transfer, relay it until the other peers have it too, then exit
+    /// Receive what one `send` sends, relay it until the other peers have it too, then exit
     Recv(receive::RecvArgs),
     /// Daemon: admit nodes and plan every transfer
     Coordinator(coordinator::Args),

@@ -52,7 +52,14 @@ pub(crate) fn content() -> Content {
 }
 
 pub(crate) fn terms() -> Terms {
-    Terms { policy: "auto".into(), wait_for: 1, to: Vec::new(), standing: false, patience: 30 * SECOND }
+    Terms {
+        policy: "auto".into(),
+        wait_for: 1,
+        to: Vec::new(),
+        standing: false,
+        patience: 30 * SECOND,
+        siblings: 0,
+    }
 }
 
 pub(crate) fn progress(stage: Stage, held_bytes: u64) -> Progress {

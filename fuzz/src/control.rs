@@ -139,6 +139,7 @@ fn opening(policy: &str, standing: bool) -> Vec<u8> {
         to: vec!["n*".into()],
         standing,
         patience: Duration::from_secs(9),
+        siblings: 0,
     };
     let change =
         Change { weight: Some(3.0), up: Some(None), down: Some(Some(Rate::from_bits_per_second(900_000))) };

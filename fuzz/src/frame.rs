@@ -81,6 +81,7 @@ impl Pair {
             to: Vec::new(),
             standing: false,
             patience: Duration::ZERO,
+            siblings: 0,
         };
         nodes[0].publish(MANIFEST.clone(), Arc::new(Memory::default()), terms);
         for (node, (own, other)) in nodes.iter_mut().zip([(SOURCE, PEER), (PEER, SOURCE)]) {

@@ -196,3 +196,17 @@ fn a_fleet_that_is_upgraded_at_once_keeps_its_tickets_copies_and_partial_data() 
     files::damage(&new.path("a/tree/random"), [0]);
     new.start("verify a/tree").exits(1);
 }
+
+#[test]
+#[ignore = "needs the released binary"]
+fn an_old_recv_gets_every_path_from_a_lingering_sender() {
+    let [old, new] = old_and_new();
+    new.file("tiny", 1);
+    new.file("large", SIZE);
+    let mut sender = new.send_alone("tiny large --linger 1h");
+    for name in ["a", "b"] {
+        old.recv(name, "").exits(0);
+    }
+    sender.signal(Signal::INT).report(0);
+    ["tiny", "large"].iter().for_each(|path| new.assert_copies(path, &["a", "b"]));
+}

@@ -13,6 +13,9 @@ use crate::{
     units::Rate,
 };
 
+/// The reason in a [`ToNode::End`] for a transfer that the coordinator has no trace of, as after a restart.
+pub const UNKNOWN_TRANSFER: &str = "the coordinator no longer knows the transfer";
+
 /// The first message to the coordinator. It answers with a [`Welcome`], or closes with the reason.
 #[derive(Debug, Clone, PartialEq)]
 pub struct Hello {
@@ -95,6 +98,9 @@ pub struct Terms {
     pub standing: bool,
     /// How long a peer that has vanished, or that no data reaches, is waited for.
     pub patience: Duration,
+    /// How many other contents the source offers along with this one. They make a *bundle*, whose transfers start
+    /// and end together.
+    pub siblings: u32,
 }
 
 /// A message to the coordinator.
@@ -223,6 +229,13 @@ pub enum ToNode {
         key: [u8; 32],
         /// The chunks, in groups that the same peers lack.
         groups: Vec<Vec<Range<u32>>>,
+    },
+    /// To a peer that stays for one `send`: that `send` is a bundle.
+    Bundle {
+        /// Its open transfers. The peer takes part in them all.
+        transfers: Vec<TransferId>,
+        /// How many it began with.
+        paths: u32,
     },
     /// To a source: some peers cannot take its content packed.
     NeedsPlain {

@@ -32,7 +32,7 @@ record!(Software { version, features } + {});
 // Control.
 record!(Content { id, name, size, manifest_len } + { 1: packing });
 record!(Packing { key } + {});
-record!(Terms { policy, wait_for, to, standing, patience } + {});
+record!(Terms { policy, wait_for, to, standing, patience } + { 9: siblings });
 record!(Change { weight, up, down } + {});
 record!(Report { up, down, transfers } + {});
 record!(Progress { stage, held_bytes, tally, inflows } + {
@@ -67,6 +67,7 @@ messages!(ToNode {
 } + {
     8: Pack { transfer, key, groups },
     9: NeedsPlain { content, peers },
+    15: Bundle { transfers, paths },
 });
 
 // Status.

@@ -101,8 +101,10 @@ fn openings(table: &mut Table) {
 }
 
 fn control(table: &mut Table) {
-    let ToCoordinator::Publish(content, _) = released("ToCoordinator::Publish") else { unreachable!() };
+    let ToCoordinator::Publish(content, terms) = released("ToCoordinator::Publish") else { unreachable!() };
     table.add("Content+packing", Content { packing: Some(Packing { key: KEY }), ..content });
+    table.add("Terms+siblings", Terms { siblings: 2, ..terms });
+    table.add("ToNode::Bundle", ToNode::Bundle { transfers: vec![TRANSFER], paths: 3 });
     let progress = Progress {
         tally: Tally { reused_bytes: 1, ..Tally::default() },
         inflows: Some(vec![(NodeId(2), 3)]),

@@ -1,6 +1,7 @@
 //! `ratecast status`, `ratecast set` and `ratecast cancel`.
 
 mod status;
+mod status_text;
 
 use anyhow::anyhow;
 use ratecast_transport::{

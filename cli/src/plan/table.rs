@@ -107,15 +107,6 @@ fn rate(bits_per_second: f64) -> String {
     }
 }
 
-/// The first column is aligned to the left, and the others to the right.
 fn write_rows(out: &mut dyn Write, rows: &[Vec<String>]) -> io::Result<()> {
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: Vec<_> = (0..rows.first().map_or(0, Vec::len)).map(width).collect();
-    for row in rows {
-        for (column, (cell, &width)) in row.iter().zip(&widths).enumerate() {
-            if column == 0 { write!(out, "{cell:<width$}")? } else { write!(out, "  {cell:>width$}")? }
-        }
-        writeln!(out)?;
-    }
-    Ok(())
+    write!(out, "{}", crate::human::table(rows, 1))
 }

@@ -1,27 +1,59 @@
 //! `ratecast recv` and `ratecast peer`.
 
+mod errand;
+mod invitation;
 mod receiver;
+mod stdout;
 
-use std::{ffi::OsString, path::PathBuf, time::Duration};
+use std::{
+    ffi::OsString,
+    fs,
+    io::IsTerminal,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
-use ratecast_wire::{control::Stay, units::Rate};
+use anyhow::anyhow;
+use ratecast_store::OutputDir;
+use ratecast_transport::{Ticket, address::Address};
+use ratecast_wire::{control::Stay, manifest::STATE_FOLDER, units::Rate};
 
-use self::receiver::Receiver;
+use self::{invitation::Invitation, receiver::Receiver, stdout::Spool};
 use crate::{
-    exit::Interrupted,
+    exit::{Interrupted, bad_input},
     flags::{self, Json, NameFlag, NetworkFlags, TicketFlags},
     signals::Signals,
 };
 
+/// How long the disk jobs of a node that has stopped are waited for.
+const LAST_JOBS: Duration = Duration::from_secs(5);
+const USUAL_PATIENCE: Duration = Duration::from_secs(30);
+/// How long a `recv` on a terminal waits for a sender that has gone: time for a person to notice and start it again.
+pub(crate) const LONGEST_PATIENCE: Duration = Duration::from_secs(600);
+
 #[derive(Debug, clap::Args)]
 pub(crate) struct RecvArgs {
-    /// The ticket that `ratecast send` or `ratecast ticket` printed
+    /// The ticket that `ratecast send` or `ratecast ticket` printed, or the short code from `ratecast send --code`
     #[arg(value_name = "TICKET")]
-    ticket_text: Option<String>,
+    invitation: Vec<String>,
 
-    /// The folder that the copy arrives in
-    #[arg(long, env = "RATECAST_OUT", value_name = "DIR", default_value = ".")]
-    out: PathBuf,
+    /// With a code: the sender's machine, as HOST or HOST:PORT [default: search the local network]
+    #[arg(long, env = "RATECAST_AT", value_name = "HOST")]
+    at: Option<Address>,
+
+    /// The folder that the copy arrives in [default: .]
+    #[arg(long, env = "RATECAST_OUT", value_name = "DIR")]
+    out: Option<PathBuf>,
+
+    /// Write the one file to standard output once it is verified. Until then it is kept in --out, or else in $TMPDIR
+    /// or /var/tmp
+    #[arg(long, env = "RATECAST_STDOUT")]
+    stdout: bool,
+
+    /// How long to wait for a sender or coordinator that has vanished [default: 10m on a terminal for a sender,
+    /// otherwise 30s]
+    #[arg(long, env = "RATECAST_PATIENCE", value_name = "TIME", value_parser = flags::parse_duration)]
+    patience: Option<Duration>,
 
     /// Exit as soon as the copy is here, without relaying for the others
     #[arg(long, env = "RATECAST_LEAVE")]
@@ -90,21 +122,73 @@ struct PeerFlags {
 
 pub(crate) async fn recv(args: RecvArgs) -> anyhow::Result<()> {
     let mut signals = Signals::new()?;
-    let ticket = args.peer.ticket.required(args.ticket_text.as_deref())?;
-    let stay = if args.leave { Stay::UntilOwnDone } else { Stay::UntilAllDone };
-    let mut receiver = Receiver::start(ticket, args.out, args.peer, stay).await?;
-    let result = tokio::select! {
-        result = receiver.receive_one() => result,
-        _ = signals.next() => Err(Interrupted.into()),
+    if args.stdout && (args.peer.output.json || args.peer.on_complete.is_some() || args.peer.weight == 0.0) {
+        return Err(bad_input(anyhow!(
+            "--stdout keeps no copy and needs standard output for the file, so leave out --json, --on-complete and \
+             --weight 0"
+        )));
+    }
+    let invitation = Invitation::parse(&args.invitation, args.at.clone(), &args.peer.ticket)?;
+    let ticket = tokio::select! {
+        ticket = invitation.into_ticket(args.peer.network.listen.as_ref()) => ticket?,
+        _ = signals.next() => return Err(Interrupted.into()),
     };
-    receiver.stop().await;
+    if !args.stdout {
+        return receive_into(args.out.clone().unwrap_or(".".into()), args, ticket, None, &mut signals).await;
+    }
+    let mut spool = Spool::create(args.out.clone())?;
+    receive_into(spool.path().into(), args, ticket, Some(&mut spool), &mut signals).await?;
+    tokio::select! {
+        written = spool.finish() => written,
+        _ = signals.next() => Err(Interrupted.into()),
+    }
+}
+
+async fn receive_into(
+    out: PathBuf,
+    args: RecvArgs,
+    ticket: Ticket,
+    spool: Option<&mut Spool>,
+    signals: &mut Signals,
+) -> anyhow::Result<()> {
+    let is_attended = ticket.is_one_off() && !args.peer.output.json && std::io::stderr().is_terminal();
+    let patience = args.patience.unwrap_or(if is_attended { LONGEST_PATIENCE } else { USUAL_PATIENCE });
+    let stay = if args.leave { Stay::UntilOwnDone } else { Stay::UntilAllDone };
+    let is_spooled = spool.is_some();
+    let is_first_visit = fs::symlink_metadata(out.join(STATE_FOLDER)).is_err();
+    let dir = OutputDir::open(&out).map_err(bad_input)?;
+    let (result, has_saved) = match Receiver::start(ticket, dir.clone(), args.peer, stay).await {
+        Ok(mut receiver) => {
+            let result = tokio::select! {
+                result = receiver.run_errand(patience, spool) => result,
+                _ = signals.next() => Err(Interrupted.into()),
+            };
+            let has_saved = receiver.has_saved_anything();
+            receiver.stop().await;
+            (result, has_saved)
+        }
+        Err(error) => (Err(error), false),
+    };
+    if is_spooled || (result.is_err() && is_first_visit && !has_saved) {
+        remove_state(dir).await;
+    }
     result
+}
+
+/// The folder is still locked, so no other process can have come to rely on the key that goes with it.
+async fn remove_state(dir: OutputDir) {
+    let began = Instant::now();
+    while dir.is_shared() && began.elapsed() < LAST_JOBS {
+        tokio::time::sleep(Duration::from_millis(5)).await;
+    }
+    let _ = fs::remove_dir_all(dir.state_dir());
 }
 
 pub(crate) async fn peer(args: PeerArgs) -> anyhow::Result<()> {
     let mut signals = Signals::new()?;
     let ticket = args.peer.ticket.required(None)?;
-    let mut receiver = Receiver::start(ticket, args.out, args.peer, Stay::Always).await?;
+    let dir = OutputDir::open(&args.out).map_err(bad_input)?;
+    let mut receiver = Receiver::start(ticket, dir, args.peer, Stay::Always).await?;
     let result = loop {
         tokio::select! {
             step = receiver.step() => if let Err(error) = step { break Err(error) },

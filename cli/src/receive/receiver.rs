@@ -16,22 +16,25 @@ use ratecast_store::{Options, OutputDir};
 use ratecast_transport::{Identity, Ticket};
 use ratecast_wire::{
     TransferId,
-    control::{Caps, Kind, Stage, Stay},
+    control::{Caps, Kind, Progress, Stage, Stay, UNKNOWN_TRANSFER},
     text::printable,
 };
 use serde_json::json;
 
-use super::PeerFlags;
+use super::{
+    PeerFlags,
+    errand::{Errand, Outcome},
+    stdout::Spool,
+};
 use crate::{
     contact::Contact,
-    exit::bad_input,
     human,
     terminal::{self, Bar},
 };
 
 const REDRAW: Duration = Duration::from_millis(250);
-/// How long `recv` goes on with neither a coordinator nor progress: before it has its copy, and after.
-const PATIENCE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(5));
+/// How long `recv` goes on without a coordinator once it has its copy, or knows that it gets none.
+const PATIENCE_WHEN_SETTLED: Duration = Duration::from_secs(5);
 
 pub(super) struct Receiver {
     node: Running,
@@ -41,6 +44,26 @@ pub(super) struct Receiver {
     transfers: BTreeMap<TransferId, Shown>,
     /// When any transfer last grew.
     advanced: Instant,
+    has_saved: bool,
+}
+
+/// What has happened that bears on a `recv`'s errand.
+pub(super) enum Step {
+    Bundle {
+        transfers: Vec<TransferId>,
+        paths: u32,
+    },
+    Started,
+    Delivered(PathBuf),
+    /// The sender was run again, and will offer the transfer anew.
+    Forgotten {
+        has_copy: bool,
+    },
+    Ended {
+        transfer: TransferId,
+        file: String,
+        outcome: Outcome,
+    },
 }
 
 struct Shown {
@@ -50,17 +73,17 @@ struct Shown {
     bar: Option<Bar>,
     held: (Instant, u64),
     rate: f64,
-    outcome: Option<Result<(), String>>,
+    outcome: Option<Outcome>,
 }
 
 impl Receiver {
     pub(super) async fn start(
         ticket: Ticket,
-        out: PathBuf,
+        dir: OutputDir,
         flags: PeerFlags,
         stay: Stay,
     ) -> anyhow::Result<Self> {
-        let dir = OutputDir::open(&out).map_err(bad_input)?;
+        let contact = Contact::through(&ticket, stay == Stay::Always);
         let name = flags.name.get();
         let caps = Caps { up: flags.up, down: flags.down };
         let mut config =
@@ -80,21 +103,41 @@ impl Receiver {
         });
         Ok(Self {
             node: Running::start(config).await?,
-            contact: Contact::new(stay == Stay::Always),
+            contact,
             name,
             json: flags.output.json,
             transfers: BTreeMap::new(),
             advanced: Instant::now(),
+            has_saved: false,
         })
     }
 
-    pub(super) async fn receive_one(&mut self) -> anyhow::Result<()> {
-        loop {
-            if let Some(outcome) = self.step().await? {
-                return outcome.map_err(|reason| anyhow!(human::reason(&reason)));
+    /// Receives what one `send` sends. With a `spool`, that is written to standard output.
+    pub(super) async fn run_errand(
+        &mut self,
+        patience: Duration,
+        mut spool: Option<&mut Spool>,
+    ) -> anyhow::Result<()> {
+        let mut errand = Errand::default();
+        let outcome = loop {
+            match self.step().await? {
+                Some(Step::Bundle { paths, .. }) if spool.is_some() => {
+                    break Err(format!("--stdout takes one file, and the sender has {paths} paths"));
+                }
+                Some(Step::Bundle { transfers, paths }) => errand.expect(transfers, paths as usize),
+                Some(Step::Started) => errand.note_started(),
+                Some(Step::Delivered(path)) => spool.iter_mut().for_each(|spool| spool.write(path.clone())),
+                Some(Step::Forgotten { has_copy }) => errand.note_forgotten(has_copy),
+                Some(Step::Ended { transfer, file, outcome }) => {
+                    if let Some(outcome) = errand.note_ended(transfer, &file, outcome) {
+                        break outcome;
+                    }
+                }
+                None => {}
             }
-            let outcome = self.transfers.values().find_map(|shown| shown.outcome.clone());
-            let patience = if outcome.is_some() { PATIENCE.1 } else { PATIENCE.0 };
+            let settled =
+                errand.settled(self.transfers.values().filter_map(|shown| shown.outcome.clone()).collect());
+            let patience = if settled.is_some() { PATIENCE_WHEN_SETTLED.min(patience) } else { patience };
             let publishing = self
                 .node
                 .progress()
@@ -102,13 +145,19 @@ impl Receiver {
             if let Some(error) =
                 self.contact.lost_for(patience).filter(|_| self.advanced.elapsed() > patience && !publishing)
             {
-                return outcome.unwrap_or_else(|| Err(error.to_string())).map_err(|reason| anyhow!(reason));
+                break settled.unwrap_or_else(|| Err(self.contact.explain(error)));
             }
-        }
+        };
+        outcome.map_err(|reason| anyhow!(self.contact.reword(&human::reason(&reason))))
     }
 
-    /// Works until something happens, and returns the outcome of a transfer that has ended.
-    pub(super) async fn step(&mut self) -> anyhow::Result<Option<Result<(), String>>> {
+    /// Whether any transfer has brought data, which a later run could go on from.
+    pub(super) fn has_saved_anything(&self) -> bool {
+        self.has_saved || self.node.progress().any(|(.., progress)| has_data(&progress))
+    }
+
+    /// Works until something happens.
+    pub(super) async fn step(&mut self) -> anyhow::Result<Option<Step>> {
         let moving = self.transfers.values().any(|shown| shown.bar.is_some())
             || self.contact.lost_for(Duration::ZERO).is_some();
         let notice = tokio::select! {
@@ -131,6 +180,7 @@ impl Receiver {
             Notice::Disconnected(error) => self.contact.lost(error)?,
             Notice::Event(event) => return Ok(self.handle_event(event)),
             Notice::Hooked(transfer, result) => self.settle(transfer, result),
+            Notice::Bundle { transfers, paths } => return Ok(Some(Step::Bundle { transfers, paths })),
             Notice::Progress(..) | Notice::Declined(..) => {}
         }
         Ok(None)
@@ -140,7 +190,7 @@ impl Receiver {
         self.node.stop().await;
     }
 
-    fn handle_event(&mut self, event: Event) -> Option<Result<(), String>> {
+    fn handle_event(&mut self, event: Event) -> Option<Step> {
         let now = Instant::now();
         match event {
             Event::Started { transfer, content, receives } => {
@@ -153,10 +203,12 @@ impl Receiver {
                     transfer,
                     Shown { file, receives, started: now, bar, held: (now, 0), rate: 0.0, outcome: None },
                 );
+                return Some(Step::Started);
             }
             Event::Delivered { transfer, content, path, unchanged } => {
                 let shown = self.transfers.get_mut(&transfer)?;
-                shown.bar = None;
+                (shown.bar, self.has_saved) = (None, true);
+                let delivered = Step::Delivered(path.clone());
                 let (path, seconds) =
                     (printable(path.as_os_str().as_bytes()), (now - shown.started).as_secs_f64());
                 let how = if unchanged {
@@ -175,6 +227,7 @@ impl Receiver {
                 let (transfer, file) = (transfer.to_string(), shown.file.clone());
                 let fields = json!({ "transfer": transfer, "name": self.name, "file": file, "path": path, "bytes": content.size, "seconds": seconds, "unchanged": unchanged, "set_aside": set_aside });
                 self.event("complete", fields);
+                return Some(delivered);
             }
             Event::Failed(transfer, reason) => self.settle(transfer, Err(reason)),
             Event::Recovered(transfer) => {
@@ -196,13 +249,21 @@ impl Receiver {
             Event::Corrupt(node) => {
                 tracing::warn!("node {node} sent corrupt symbols, and is not asked for a while")
             }
+            Event::Ended(transfer, Some(reason))
+                if reason == UNKNOWN_TRANSFER && self.contact.is_one_off() =>
+            {
+                return Some(Step::Forgotten {
+                    has_copy: self.transfers.remove(&transfer)?.outcome == Some(Ok(())),
+                });
+            }
             Event::Ended(transfer, reason) => {
                 let shown = self.transfers.get(&transfer)?;
                 if shown.receives && shown.outcome.is_none() {
                     let reason = reason.unwrap_or_else(|| "it ended before the copy was here".into());
                     self.settle(transfer, Err(format!("the transfer stopped: {reason}")));
                 }
-                return Some(self.transfers.remove(&transfer)?.outcome.unwrap_or(Ok(())));
+                let Shown { file, outcome, .. } = self.transfers.remove(&transfer)?;
+                return Some(Step::Ended { transfer, file, outcome: outcome.unwrap_or(Ok(())) });
             }
             Event::Unreadable(..) | Event::HeldBack(..) => {}
         }
@@ -228,6 +289,7 @@ impl Receiver {
         for (transfer, content, progress) in self.node.progress() {
             let Some(shown) = self.transfers.get_mut(&transfer) else { continue };
             let (then, before) = std::mem::replace(&mut shown.held, (now, progress.held_bytes));
+            self.has_saved |= has_data(&progress);
             if progress.held_bytes > before {
                 self.advanced = now;
             }
@@ -250,4 +312,8 @@ impl Receiver {
             terminal::event(kind, fields);
         }
     }
+}
+
+fn has_data(progress: &Progress) -> bool {
+    progress.held_bytes > 0 && progress.stage != Stage::Preparing
 }

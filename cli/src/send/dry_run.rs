@@ -16,7 +16,10 @@ const USUAL_UPLINK: Rate = Rate::from_bits_per_second(1_000_000_000);
 
 pub(super) async fn run(args: &SendArgs, ticket: Ticket) -> anyhow::Result<()> {
     let flags = &args.flags;
-    let size = scan::open(&args.path, &flags.content).await?.outline().listing().size();
+    let mut size = 0;
+    for path in &args.paths {
+        size += scan::open(path, &flags.content).await?.outline().listing().size();
+    }
     let mut operator = Operator::connect(ticket).await?;
     let status = operator.status().await;
     operator.close().await;

@@ -2,7 +2,9 @@
 
 mod dry_run;
 mod embedded;
+mod linger;
 mod report;
+mod resume;
 mod scan;
 mod source;
 mod view;
@@ -18,9 +20,12 @@ use ratecast_peer_node::{
     runtime::{Config, Notice, Running},
 };
 use ratecast_planner::Policy;
+use ratecast_store::Source;
 use ratecast_transport::{Ticket, sleep_until};
 use ratecast_wire::{
+    ContentId,
     control::{Caps, Kind, Terms},
+    status::TransferStatus,
     units::Rate,
 };
 
@@ -36,15 +41,27 @@ use crate::{
 
 /// How long a sender that is stopping waits for the coordinator's last word.
 const FAREWELL: Duration = Duration::from_millis(1500);
+/// How long a sender that is stopped while it lingers waits for its transfers to end. A newcomer may just have joined.
+const LAST_NEWCOMER: Duration = Duration::from_secs(5);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct SendArgs {
-    /// The file, folder, block device or pipe, or - for standard input. It arrives under its last component
-    path: PathBuf,
+    /// The files, folders, block devices or pipes, or - for standard input. Each arrives under its last component
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<PathBuf>,
 
-    /// Start once this many peers have joined
-    #[arg(long, env = "RATECAST_WAIT_FOR", value_name = "N", default_value = "1", value_parser = clap::value_parser!(u32).range(1..1024))]
-    wait_for: u32,
+    /// Start once this many peers have joined [default: 1]
+    #[arg(long, env = "RATECAST_WAIT_FOR", value_name = "N", value_parser = clap::value_parser!(u32).range(1..1024))]
+    wait_for: Option<u32>,
+
+    /// With no ticket: go on serving newcomers for this long after the last copy [default: 2m on a terminal, unless
+    /// --wait-for or --json is given; otherwise 0]
+    #[arg(long, env = "RATECAST_LINGER", value_name = "TIME", value_parser = flags::parse_duration)]
+    linger: Option<Duration>,
+
+    /// With no ticket: also print a short code to type, and announce this sender on the local network
+    #[arg(long, env = "RATECAST_CODE")]
+    code: bool,
 
     /// Give up after this long, as in 90s or 10m, and report who lacks a copy
     #[arg(long, env = "RATECAST_TIMEOUT", value_name = "TIME", value_parser = flags::parse_duration)]
@@ -105,6 +122,7 @@ impl SourceFlags {
             to: self.to.clone(),
             standing,
             patience: self.patience,
+            siblings: 0,
         }
     }
 
@@ -113,10 +131,28 @@ impl SourceFlags {
     }
 }
 
+impl SendArgs {
+    fn linger(&self) -> Duration {
+        let is_casual = self.wait_for.is_none() && !self.flags.output.json && linger::is_attended();
+        self.linger.unwrap_or(if is_casual { linger::ON_A_TERMINAL } else { Duration::ZERO })
+    }
+
+    fn reads_stdin(&self) -> bool {
+        self.paths.iter().any(|path| path.as_os_str() == Source::STDIN)
+    }
+}
+
 /// One `send`, from joining to the coordinator's last word.
 struct Sender {
     node: Running,
     contact: Contact,
+    embedded: Option<Embedded>,
+    /// One for each path, once all are scanned.
+    offers: Vec<Offer>,
+}
+
+struct Offer {
+    content: ContentId,
     view: View,
 }
 
@@ -125,7 +161,12 @@ pub(crate) async fn send(args: SendArgs) -> anyhow::Result<()> {
     deadline.into_iter().for_each(signals::set_deadline);
     let mut signals = Signals::new()?;
     let ticket = args.flags.ticket.optional(None)?;
-    scan::check_readable(&args.path)?;
+    scan::check_paths(&args.paths, &args.flags.content)?;
+    if ticket.is_some() && (args.code || args.linger.is_some_and(|time| !time.is_zero())) {
+        return Err(bad_input(anyhow!(
+            "--code and --linger are for a send with no ticket; with one, `ratecast source` serves late joiners"
+        )));
+    }
     if args.dry_run {
         let ticket = ticket.ok_or_else(|| {
             bad_input(anyhow!("--dry-run plans for a coordinator's peers, so it needs a ticket"))
@@ -137,76 +178,111 @@ pub(crate) async fn send(args: SendArgs) -> anyhow::Result<()> {
         };
     }
 
-    let json = args.flags.output.json;
     let (config, embedded) = match ticket {
         Some(ticket) => (args.flags.node(ticket), None),
-        None => Embedded::start(&args.flags).await.map(|(config, embedded)| (config, Some(embedded)))?,
+        None => Embedded::start(&args).await.map(|(config, embedded)| (config, Some(embedded)))?,
     };
-    let view = View::new(json, embedded.is_none());
-    let mut sender = Sender { node: Running::start(config).await?, contact: Contact::new(false), view };
-    let mut content = None;
-    let result = tokio::select! {
-        result = sender.distribute(&args, &mut content) => result,
+    let node = Running::start(config).await?;
+    let mut sender = Sender { node, contact: Contact::new(false), embedded, offers: Vec::new() };
+    let mut result = tokio::select! {
+        result = sender.distribute(&args) => result,
         _ = signals.next() => Err(Interrupted.into()),
         () = sleep_until(deadline) => Err(anyhow!("the time limit of {} ran out", human::time(args.timeout.unwrap_or_default().as_secs_f64()))),
     };
-    if let (Err(error), Some(content)) = (&result, content) {
-        let reason =
-            if error.is::<Interrupted>() { "the sender was interrupted".into() } else { error.to_string() };
-        sender.node.withdraw(content, reason);
-        let _ = tokio::time::timeout(FAREWELL, sender.follow(Duration::ZERO)).await;
+    // Everyone who has come is served, so being stopped is no failure.
+    if result.is_err()
+        && let Some(embedded) = &mut sender.embedded
+        && embedded.release_if_idle().await
+        && let Ok(ended) = tokio::time::timeout(LAST_NEWCOMER, sender.follow(Duration::ZERO)).await
+    {
+        result = ended;
+    }
+    let interrupted = result.as_ref().is_err_and(|error| error.is::<Interrupted>());
+    // The receivers of a send that can be resumed are left waiting for it.
+    if let Err(error) = &result
+        && !(interrupted && sender.embedded.as_ref().is_some_and(Embedded::is_resumable))
+    {
+        sender
+            .withdraw(if interrupted { "the sender was interrupted".into() } else { error.to_string() })
+            .await;
     }
 
-    let Sender { node, view, .. } = sender;
-    let result = report::conclude(view.into_status(), result, json);
+    let Sender { node, embedded, offers, .. } = sender;
+    let statuses = offers.into_iter().map(|offer| offer.view.into_status()).collect();
+    let result = report::conclude(statuses, result, args.flags.output.json);
     if let Some(embedded) = embedded {
-        embedded.stop().await;
+        embedded.stop(interrupted).await;
     }
     node.stop().await;
     result
 }
 
 impl Sender {
-    async fn distribute(
-        &mut self,
-        args: &SendArgs,
-        content: &mut Option<ratecast_wire::ContentId>,
-    ) -> anyhow::Result<()> {
-        let source = tokio::select! {
-            source = scan::open(&args.path, &args.flags.content) => source?,
+    async fn distribute(&mut self, args: &SendArgs) -> anyhow::Result<()> {
+        let sources = tokio::select! {
+            sources = scan::open_all(&args.paths, &args.flags.content) => sources?,
             result = self.follow(args.flags.patience) => return result,
         };
-        *content = Some(source.outline().id());
-        self.node.publish(
-            source,
-            args.flags.content.compress,
-            args.flags.content.checksum,
-            args.flags.terms(args.wait_for, false),
-        );
+        let served = self.embedded.as_ref().map_or(0, Embedded::served_earlier);
+        let wait_for = args.wait_for.unwrap_or(1).saturating_sub(served as u32).max(1);
+        let terms = Terms { siblings: sources.len() as u32 - 1, ..args.flags.terms(wait_for, false) };
+        for (index, source) in sources.into_iter().enumerate() {
+            let announces = self.embedded.is_none() && index == 0;
+            let view = View::new(args.flags.output.json, announces, args.paths.len());
+            self.offers.push(Offer { content: source.outline().id(), view });
+            self.node.publish(
+                source,
+                args.flags.content.compress,
+                args.flags.content.checksum,
+                terms.clone(),
+            );
+        }
         self.follow(args.flags.patience).await
     }
 
-    /// Shows progress until the transfer has ended.
+    /// Shows progress until every transfer has ended.
     async fn follow(&mut self, patience: Duration) -> anyhow::Result<()> {
         loop {
             if let Some(error) = self.contact.lost_for(patience) {
                 return Err(error.clone().into());
             }
-            match self.node.next().await {
+            let notice = tokio::select! {
+                notice = self.node.next() => notice,
+                Some(never) = async { Some(self.embedded.as_mut()?.tend().await) } => match never {},
+            };
+            match notice {
                 Notice::Joined => drop(self.contact.joined()),
                 Notice::Disconnected(error) => self.contact.lost(error)?,
                 Notice::Declined(_, reason) => return Err(anyhow!(human::reason(&reason))),
                 Notice::Event(Event::Unreadable(_, reason)) => return Err(anyhow!(reason)),
-                Notice::Progress(_, status) => {
-                    let ended = status.state.has_ended();
-                    self.view.update(*status);
-                    if ended {
+                Notice::Progress(content, status) => {
+                    if self.take_progress(content, *status) {
                         return Ok(());
                     }
                 }
                 Notice::Event(Event::HeldBack(_, peers)) => view::held_back(&peers),
-                Notice::Event(_) | Notice::Hooked(..) => {}
+                Notice::Event(_) | Notice::Hooked(..) | Notice::Bundle { .. } => {}
             }
+        }
+    }
+
+    /// Returns whether every transfer has ended.
+    fn take_progress(&mut self, content: ContentId, status: TransferStatus) -> bool {
+        let Some(offer) = self.offers.iter_mut().find(|offer| offer.content == content) else { return false };
+        offer.view.update(status);
+        let Some(statuses) = self.offers.iter().map(|offer| offer.view.status()).collect::<Option<Vec<_>>>()
+        else {
+            return false;
+        };
+        self.embedded.iter_mut().for_each(|embedded| embedded.observe(&statuses));
+        statuses.iter().all(|status| status.state.has_ended())
+    }
+
+    /// Ends the transfers for `reason`, and waits a moment for the coordinator's last word on them.
+    async fn withdraw(&mut self, reason: String) {
+        if !self.offers.is_empty() {
+            self.offers.iter().for_each(|offer| self.node.withdraw(offer.content, reason.clone()));
+            let _ = tokio::time::timeout(FAREWELL, self.follow(Duration::ZERO)).await;
         }
     }
 }

@@ -7,7 +7,10 @@ use ratecast_wire::{
 };
 use serde::Serialize;
 
-use crate::{exit::BadInput, human, labels::Namesakes, terminal};
+use crate::{exit::BadInput, human, labels::Namesakes, table, terminal};
+
+/// The lines of a terminal that the table leaves for the rest of the report.
+const LINES_BESIDE_ROWS: usize = 8;
 
 #[derive(Serialize, Default)]
 struct Report<'a> {
@@ -48,23 +51,35 @@ struct PeerReport<'a> {
     corrupt: bool,
 }
 
-/// Prints the report of a transfer that was last seen as `status`, and returns the command's result.
+/// Prints a report of each transfer as it was last seen, and returns the command's result.
 pub(super) fn conclude(
-    status: Option<TransferStatus>,
+    mut statuses: Vec<Option<TransferStatus>>,
     result: anyhow::Result<()>,
     json: bool,
 ) -> anyhow::Result<()> {
     if result.as_ref().is_err_and(|error| error.is::<BadInput>()) {
         return result;
     }
-    let result = result.and_then(|()| match status.as_ref().and_then(|status| status.error.as_deref()) {
-        Some(error) => Err(anyhow!(human::reason(error))),
-        None => Ok(()),
-    });
-    let error = result.as_ref().err().map(ToString::to_string);
+    statuses.resize(statuses.len().max(1), None);
+    // Scripts read the last line, so a failure comes last.
+    statuses.sort_by_key(|status| status.as_ref().is_some_and(|status| status.error.is_some()));
+    let mut failures = Vec::new();
+    for status in &statuses {
+        let own =
+            status.as_ref().and_then(|status| Some((&status.name, human::reason(status.error.as_ref()?))));
+        let error = result.as_ref().err().map(ToString::to_string).or(own.clone().map(|(_, error)| error));
+        print(status.as_ref(), error, json);
+        failures.extend(
+            own.map(|(name, error)| if statuses.len() > 1 { format!("{name}: {error}") } else { error }),
+        );
+    }
+    result.and_then(|()| if failures.is_empty() { Ok(()) } else { Err(anyhow!(failures.join("; "))) })
+}
+
+fn print(status: Option<&TransferStatus>, error: Option<String>, json: bool) {
     let cause = error.clone().unwrap_or_default();
-    let mut report = Report { ok: result.is_ok(), error, ..Report::default() };
-    if let Some(status) = &status {
+    let mut report = Report { ok: error.is_none(), error, ..Report::default() };
+    if let Some(status) = status {
         report = Report {
             transfer: Some(&status.id),
             file: Some(&status.name),
@@ -94,7 +109,6 @@ pub(super) fn conclude(
             human::reason(peer.error.unwrap_or_default())
         ));
     }
-    result
 }
 
 impl<'a> PeerReport<'a> {
@@ -132,18 +146,25 @@ impl Report<'_> {
         let mut rows = vec![
             ["peer", "result", "time", "planned", "from source", "from peers"].map(String::from).to_vec(),
         ];
-        rows[0].extend(namesakes.columns(["id", "address"]));
-        rows.extend(self.peers.iter().map(|peer| {
+        // What tells namesakes apart stays beside the name, in case the table has to be split.
+        rows[0].splice(2..2, namesakes.columns(["id", "address"]));
+        let mut peers: Vec<_> = self.peers.iter().collect();
+        peers.sort_by_key(|peer| peer.ok);
+        let most = table::height().map_or(usize::MAX, |lines| lines.saturating_sub(LINES_BESIDE_ROWS).max(1));
+        let hidden = peers.split_off(most.min(peers.len())).len();
+        let more = if hidden > 0 { format!("… and {hidden} more\n") } else { String::new() };
+        rows.extend(peers.iter().map(|peer| {
             let result = match (peer.ok, peer.weight > 0.0) {
                 (true, true) => "verified",
                 (true, false) => "helped",
                 (false, _) => "FAILED",
             };
             let bytes = [peer.from_source_bytes, peer.from_peers_bytes].map(human::size);
-            [printable(peer.name), result.into(), time(peer.seconds), time(peer.planned_seconds)]
+            [printable(peer.name), result.into()]
                 .into_iter()
-                .chain(bytes)
                 .chain(namesakes.columns([peer.id, peer.address.unwrap_or("-")]))
+                .chain([time(peer.seconds), time(peer.planned_seconds)])
+                .chain(bytes)
                 .collect()
         }));
 
@@ -151,7 +172,7 @@ impl Report<'_> {
         let (file, size) = (self.file.unwrap_or_default(), human::size(self.bytes));
         let have = receivers().filter(|peer| peer.seconds.is_some()).count();
         let mut text = format!(
-            "{}\n{file} ({size}) is on {have} of {}.",
+            "{}{more}\n{file} ({size}) is on {have} of {}.",
             human::table(&rows, 2),
             human::count(receivers().count(), "peer")
         );

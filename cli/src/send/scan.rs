@@ -1,6 +1,7 @@
 //! Lists what is to be sent.
 
 use std::{
+    collections::BTreeSet,
     env,
     ffi::OsString,
     os::unix::ffi::{OsStrExt, OsStringExt},
@@ -12,11 +13,11 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use ratecast_content::Compression;
 use ratecast_store::{Source, SourceOptions, StoreError};
-use ratecast_wire::{Manifest, manifest::STATE_FOLDER, text::printable};
+use ratecast_wire::{Manifest, control::MAX_TRANSFERS, manifest::STATE_FOLDER, text::printable};
 
 use crate::{
     exit::bad_input,
@@ -54,6 +55,12 @@ pub(super) struct ContentFlags {
     pub(super) compress: Compression,
 }
 
+impl ContentFlags {
+    pub(super) fn arrives_as(&self) -> Option<&[u8]> {
+        self.arrives_as.as_deref().map(OsStrExt::as_bytes)
+    }
+}
+
 /// How far a scan has come, in bytes. The total is 0 while it is unknown.
 #[derive(Default)]
 struct Counts {
@@ -78,8 +85,28 @@ fn cache_dir() -> Option<PathBuf> {
     Some(absolute("XDG_CACHE_HOME").or_else(home)?.join("ratecast"))
 }
 
-/// Fails at once on a path that is not there, before any ticket is printed or any peer hears of it.
-pub(super) fn check_readable(path: &Path) -> anyhow::Result<()> {
+/// Fails at once on paths that cannot be sent, before any ticket is printed or any peer hears of them.
+pub(super) fn check_paths(paths: &[PathBuf], flags: &ContentFlags) -> anyhow::Result<()> {
+    if paths.len() > MAX_TRANSFERS {
+        return Err(bad_input(anyhow!(
+            "one command sends {MAX_TRANSFERS} paths at most; put them in a folder"
+        )));
+    }
+    let mut names = BTreeSet::new();
+    for path in paths {
+        check_readable(path)?;
+        if flags.arrives_as.as_deref().or(path.file_name()).is_some_and(|name| !names.insert(name)) {
+            return Err(same_name(path));
+        }
+    }
+    Ok(())
+}
+
+fn same_name(path: &Path) -> anyhow::Error {
+    bad_input(anyhow!("{path:?} would arrive under the same name as an earlier path"))
+}
+
+fn check_readable(path: &Path) -> anyhow::Result<()> {
     if path.as_os_str() == Source::STDIN {
         return Ok(());
     }
@@ -105,6 +132,20 @@ pub(super) async fn open(path: &Path, flags: &ContentFlags) -> anyhow::Result<So
     source.skipped().iter().for_each(|line| terminal::note(format_args!("skipped {line}")));
     source.warnings().iter().for_each(|line| tracing::warn!("{line}"));
     Ok(source)
+}
+
+/// Lists each of `paths`. Dropping the future stops it.
+pub(super) async fn open_all(paths: &[PathBuf], flags: &ContentFlags) -> anyhow::Result<Vec<Source>> {
+    let (mut sources, mut names) = (Vec::new(), BTreeSet::new());
+    for path in paths {
+        let source = open(path, flags).await?;
+        // The name of a path such as `.` is known only now.
+        if !names.insert(source.outline().name().to_vec()) {
+            return Err(same_name(path));
+        }
+        sources.push(source);
+    }
+    Ok(sources)
 }
 
 /// Runs `job` on the blocking pool, and shows the progress that it reports.

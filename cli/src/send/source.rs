@@ -1,9 +1,6 @@
 //! `ratecast source`.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    path::PathBuf,
-};
+use std::{collections::BTreeMap, path::PathBuf};
 
 use anyhow::anyhow;
 use ratecast_peer_node::{
@@ -12,7 +9,7 @@ use ratecast_peer_node::{
 };
 use ratecast_store::Source;
 use ratecast_transport::address::{self, Address};
-use ratecast_wire::{control::MAX_TRANSFERS, status::TransferStatus};
+use ratecast_wire::status::TransferStatus;
 
 use super::{
     SourceFlags, scan,
@@ -33,17 +30,12 @@ pub(crate) struct SourceArgs {
 pub(crate) async fn source(args: SourceArgs) -> anyhow::Result<()> {
     let mut signals = Signals::new()?;
     let ticket = args.flags.ticket.required(None)?;
-    if args.paths.len() > MAX_TRANSFERS {
-        return Err(bad_input(anyhow!(
-            "a source publishes {MAX_TRANSFERS} paths at most; put them in a folder"
-        )));
-    }
-    args.paths.iter().try_for_each(|path| scan::check_readable(path))?;
+    scan::check_paths(&args.paths, &args.flags.content)?;
     if let Some(listen) = &args.flags.network.listen {
         check_own_address(listen).await?;
     }
     let sources = tokio::select! {
-        sources = scan_all(&args) => sources?,
+        sources = scan::open_all(&args.paths, &args.flags.content) => sources?,
         stop = signals.next() => return stop.of_daemon(),
     };
     let mut node = Running::start(args.flags.node(ticket)).await?;
@@ -70,24 +62,12 @@ async fn check_own_address(listen: &Address) -> anyhow::Result<()> {
     })
 }
 
-async fn scan_all(args: &SourceArgs) -> anyhow::Result<Vec<Source>> {
-    let (mut sources, mut names) = (Vec::new(), BTreeSet::new());
-    for path in &args.paths {
-        let source = scan::open(path, &args.flags.content).await?;
-        if !names.insert(source.outline().name().to_vec()) {
-            return Err(bad_input(anyhow!("{path:?} would arrive under the same name as an earlier path")));
-        }
-        sources.push(source);
-    }
-    Ok(sources)
-}
-
 /// Publishes `sources`, and serves until none of them is left.
 async fn serve(node: &mut Running, sources: Vec<Source>, flags: &SourceFlags) -> anyhow::Result<()> {
     let mut contact = Contact::new(true);
-    let mut views = BTreeMap::new();
+    let (mut views, paths) = (BTreeMap::new(), sources.len());
     for source in sources {
-        views.insert(source.outline().id(), View::new(flags.output.json, true));
+        views.insert(source.outline().id(), View::new(flags.output.json, true, paths));
         node.publish(source, flags.content.compress, flags.content.checksum, flags.terms(1, true));
     }
     loop {
@@ -113,7 +93,7 @@ async fn serve(node: &mut Running, sources: Vec<Source>, flags: &SourceFlags) ->
                 view::held_back(&peers);
                 continue;
             }
-            Notice::Event(_) | Notice::Hooked(..) => continue,
+            Notice::Event(_) | Notice::Hooked(..) | Notice::Bundle { .. } => continue,
         };
         views.remove(&content);
         anyhow::ensure!(!views.is_empty(), human::reason(&reason));

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use console::Term;
 use ratecast_wire::{
     status::{PeerState, PeerStatus, TransferState, TransferStatus},
     text::printable,
@@ -12,15 +13,18 @@ use crate::{
     human,
     labels::Namesakes,
     terminal::{self, Bar},
+    trouble::{self, Kind},
 };
 
-/// The most peers with bars of their own, so that all fit on a small terminal.
-const PEER_BARS: usize = 16;
+/// The lines of the terminal that bars leave free for notes.
+const SPARE_LINES: usize = 8;
 
 pub(super) struct View {
     json: bool,
     /// Whether peers are announced here, rather than by a coordinator in this process.
     announces: bool,
+    /// How many views share the terminal.
+    sharing: usize,
     status: Option<TransferStatus>,
     bars: Vec<Bar>,
 }
@@ -46,8 +50,12 @@ pub(super) fn held_back(peers: &[String]) {
 }
 
 impl View {
-    pub(super) fn new(json: bool, announces: bool) -> Self {
-        Self { json, announces, status: None, bars: Vec::new() }
+    pub(super) fn new(json: bool, announces: bool, sharing: usize) -> Self {
+        Self { json, announces, sharing, status: None, bars: Vec::new() }
+    }
+
+    pub(super) fn status(&self) -> Option<&TransferStatus> {
+        self.status.as_ref()
     }
 
     pub(super) fn into_status(self) -> Option<TransferStatus> {
@@ -147,38 +155,53 @@ impl View {
         }
     }
 
-    /// A bar for each peer, or for the fastest unfinished ones if there are many. Several get one for the whole too.
+    /// A bar for the whole, and then for as many peers as fit, those in trouble first.
     fn draw(&mut self, status: &TransferStatus) {
-        if status.state != TransferState::Running {
+        if status.state != TransferState::Running || !terminal::draws_bars() {
             return self.bars.clear();
         }
-        let receivers: Vec<&PeerStatus> = status.peers.iter().filter(|peer| peer.weight > 0.0).collect();
-        let mut shown = receivers.clone();
-        if shown.len() > PEER_BARS {
-            shown.sort_by_key(|peer| (peer.state == PeerState::Done, std::cmp::Reverse(peer.held_bytes)));
-            shown.truncate(PEER_BARS);
-        }
-        let whole = shown.len();
-        self.bars.resize_with(whole + usize::from(receivers.len() > 1), Bar::new);
-        for (bar, peer) in self.bars.iter().zip(shown) {
-            let remark = match (peer.state, peer.seconds, peer.eta_seconds) {
-                (PeerState::Done, Some(seconds), _) => format!("done in {}", human::time(seconds)),
-                (PeerState::Receiving, _, Some(eta)) => {
-                    let pace = match peer.rate {
-                        0 => human::peer_state(status, peer).into(),
-                        rate => human::rate(rate),
-                    };
-                    format!("{pace}, {} left", human::time(eta))
-                }
-                _ => human::peer_state(status, peer).into(),
-            };
-            bar.show(&peer.name, peer.held_bytes, status.bytes, remark);
-        }
-        if let Some(bar) = self.bars.get(whole) {
-            let done = receivers.iter().filter(|peer| peer.state == PeerState::Done).count();
-            let held = receivers.iter().map(|peer| peer.held_bytes).sum();
-            let remark = format!("{done} of {} done", receivers.len());
-            bar.show("all peers", held, status.bytes * receivers.len() as u64, remark);
+        let lines = usize::from(Term::stderr().size().0).saturating_sub(SPARE_LINES) / self.sharing;
+        let rows = bar_rows(status, lines.max(1), self.sharing > 1);
+        self.bars.resize_with(rows.len(), Bar::new);
+        for (bar, row) in self.bars.iter().zip(rows) {
+            bar.show(row.label, row.done, row.total, row.remark);
         }
     }
+}
+
+struct BarRow<'a> {
+    label: &'a str,
+    done: u64,
+    total: u64,
+    remark: String,
+}
+
+/// At most `most` bars. The one for the whole is `named` after the transfer if others are on the screen too.
+fn bar_rows(status: &TransferStatus, most: usize, named: bool) -> Vec<BarRow<'_>> {
+    let mut judged = trouble::triage(status);
+    judged.retain(|judged| judged.peer.weight > 0.0);
+    let whole = (named || judged.len() > 1).then(|| BarRow {
+        label: if named { &status.name } else { "all peers" },
+        done: judged.iter().map(|judged| judged.peer.held_bytes).sum(),
+        total: status.bytes * judged.len() as u64,
+        remark: trouble::totals(&judged),
+    });
+    let peers = judged.iter().map(|judged| {
+        let peer = judged.peer;
+        let remark = match (judged.kind(), peer.state, peer.seconds, peer.eta_seconds) {
+            (Some(Kind::Slow), ..) => format!("slow, {}", human::rate(peer.rate)),
+            (Some(kind), ..) => kind.to_string(),
+            (_, PeerState::Done, Some(seconds), _) => format!("done in {}", human::time(seconds)),
+            (_, PeerState::Receiving, _, Some(eta)) => {
+                let pace = match peer.rate {
+                    0 => human::peer_state(status, peer).into(),
+                    rate => human::rate(rate),
+                };
+                format!("{pace}, {} left", human::time(eta))
+            }
+            _ => human::peer_state(status, peer).into(),
+        };
+        BarRow { label: &peer.name, done: peer.held_bytes, total: status.bytes, remark }
+    });
+    whole.into_iter().chain(peers).take(most).collect()
 }

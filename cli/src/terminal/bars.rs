@@ -10,9 +10,11 @@ use indicatif::{MultiProgress, ProgressBar, ProgressDrawTarget, ProgressStyle, T
 use ratecast_wire::text::printable;
 
 use super::{STDERR, fit, outlet::Class};
+use crate::table::shorten;
 
 /// Columns for the name beside a bar.
 const LABEL_WIDTH: usize = 18;
+const REMARK_WIDTH: usize = 33;
 const FRAMES_A_SECOND: u8 = 20;
 
 pub(super) static BARS: LazyLock<MultiProgress> = LazyLock::new(|| {
@@ -27,9 +29,11 @@ pub(crate) struct Bar(ProgressBar);
 
 impl Bar {
     pub(crate) fn new() -> Self {
-        let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {percent:>3}% {msg:<28}");
+        let style = ProgressStyle::with_template("{prefix} [{wide_bar}] {percent:>3}% {msg}");
         let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
-        Self(BARS.add(ProgressBar::new(1).with_style(style)))
+        // Blanks keep the bar in its place until it has been given its texts.
+        let bar = ProgressBar::new(1).with_prefix(fit("", LABEL_WIDTH)).with_message(fit("", REMARK_WIDTH));
+        Self(BARS.add(bar.with_style(style)))
     }
 
     /// `label` is users' text.
@@ -38,10 +42,10 @@ impl Bar {
         if STDERR.outlet.is_behind() {
             return;
         }
-        self.0.set_prefix(fit(&printable(label), LABEL_WIDTH));
+        self.0.set_prefix(fit(&shorten(&printable(label), LABEL_WIDTH), LABEL_WIDTH));
         self.0.set_length(total.max(1));
         self.0.set_position(done);
-        self.0.set_message(remark);
+        self.0.set_message(fit(&remark, REMARK_WIDTH));
     }
 }
 

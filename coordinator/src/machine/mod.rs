@@ -17,6 +17,7 @@ use ratecast_wire::{
     NodeId, Software, TransferId,
     control::{
         Change, Kind, MAX_ADDRESSES, MAX_NAME_LEN, MAX_WEIGHT, Profile, Report, ToCoordinator, ToNode,
+        UNKNOWN_TRANSFER,
     },
     status::{Status, TransferStatus},
 };
@@ -25,7 +26,7 @@ use self::publish::Offer;
 use crate::{
     Event, Output, Saved, Worked,
     member::{Member, Swarm},
-    transfer::{Context, Transfer, natural_key},
+    transfer::{Bundle, Context, Transfer, natural_key},
 };
 
 /// The most nodes that may be connected at once.
@@ -69,6 +70,7 @@ pub struct Coordinator {
     /// What operators have changed, for the incarnation that they changed it for.
     changes: BTreeMap<NodeId, (u64, Change)>,
     next_id: u32,
+    holds_transfers: bool,
     outputs: VecDeque<Output>,
     unsaved: bool,
     next_save: Instant,
@@ -92,6 +94,7 @@ impl Coordinator {
                 .map(|(node, incarnation, change)| (node, (incarnation, change)))
                 .collect(),
             next_id: first_id,
+            holds_transfers: false,
             outputs: VecDeque::new(),
             unsaved: false,
             next_save: now,
@@ -196,6 +199,11 @@ impl Coordinator {
         }
     }
 
+    /// While this is set, a transfer with nobody left to wait for stays open for newcomers.
+    pub fn hold_transfers(&mut self, hold: bool) {
+        self.holds_transfers = hold;
+    }
+
     /// Takes the result of planning.
     pub fn handle_worked(&mut self, now: Instant, worked: Worked) {
         self.now = now;
@@ -207,6 +215,7 @@ impl Coordinator {
         self.now = now;
         self.expire_blame();
         self.retry_queued();
+        self.tie_transfers();
         let mut over = Vec::new();
         self.each_transfer(|transfer, cx| {
             over.extend(transfer.advance(cx).map(|outcome| (transfer.id(), outcome)))
@@ -257,15 +266,30 @@ impl Coordinator {
         }
     }
 
+    /// Tells each transfer what keeps it open apart from its own peers.
+    fn tie_transfers(&mut self) {
+        let (is_held, mut known) = (self.holds_transfers, BTreeMap::new());
+        // A transfer that starts changes its bundle, which then starts the others.
+        loop {
+            let bundles = Bundle::gather(self.transfers.values().filter_map(Transfer::part_of_bundle));
+            self.each_transfer(|transfer, cx| {
+                transfer.set_held(is_held);
+                if let Some(bundle) = transfer.part_of_bundle().and_then(|(source, _)| bundles.get(&source)) {
+                    transfer.set_bundle(cx, bundle);
+                }
+            });
+            if std::mem::replace(&mut known, bundles) == known {
+                return;
+            }
+        }
+    }
+
     fn handle_report(&mut self, from: NodeId, report: Report) {
         self.swarm.members.entry(from).and_modify(|member| member.record(report.up, report.down));
         for (id, progress) in report.transfers {
             if self.with_transfer(id, |transfer, cx| transfer.handle_progress(cx, from, progress)).is_none() {
                 let ended = self.ended.iter().find(|ended| ended.id == id.to_string());
-                let reason = ended
-                    .map_or(Some("the coordinator no longer knows the transfer".into()), |ended| {
-                        ended.error.clone()
-                    });
+                let reason = ended.map_or(Some(UNKNOWN_TRANSFER.into()), |ended| ended.error.clone());
                 self.outputs.push_back(Output::Send(from, ToNode::End(id, reason)));
             }
         }

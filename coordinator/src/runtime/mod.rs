@@ -13,9 +13,9 @@ use std::{
 };
 
 use ratecast_transport::{
-    Authority, KeyError, Role, Ticket,
+    Authority, KeyError, NO_TICKET, Role, Ticket,
     address::{self, Address},
-    quic::{Endpoint, EndpointOptions, Liveness, WireCounter},
+    quic::{Channel, Endpoint, EndpointOptions, Liveness, WireCounter},
     random,
 };
 use ratecast_wire::{
@@ -87,6 +87,12 @@ pub struct Server {
     serial: u64,
     inputs: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
     tasks: JoinSet<()>,
+    without_ticket: Option<mpsc::Sender<Channel>>,
+}
+
+/// Keeps transfers open for newcomers until it is dropped.
+pub struct Hold {
+    _release: oneshot::Sender<()>,
 }
 
 /// Asks a running coordinator for its status.
@@ -99,6 +105,7 @@ enum Input {
     Closed(NodeId, u64),
     Worked(Box<Worked>),
     Status(oneshot::Sender<Status>),
+    HoldDropped,
 }
 
 impl StatusSource {
@@ -113,13 +120,14 @@ impl StatusSource {
 impl Server {
     /// Opens the state folder, creating keys on the first start, and binds the socket.
     pub async fn bind(config: Config) -> Result<Self, StartError> {
+        Self::bind_with(config, Authority::generate()).await
+    }
+
+    /// Like [`bind`](Self::bind), with the keys to use unless the state folder has some.
+    pub async fn bind_with(config: Config, keys: Authority) -> Result<Self, StartError> {
         let state_dir = config.state_dir.as_deref().map(StateDir::open).transpose()?;
-        let mut authority = state_dir
-            .as_ref()
-            .map(StateDir::authority)
-            .transpose()?
-            .flatten()
-            .unwrap_or_else(Authority::generate);
+        let mut authority =
+            state_dir.as_ref().map(StateDir::authority).transpose()?.flatten().unwrap_or(keys);
         let (saved, downtime) = state_dir
             .as_ref()
             .map(StateDir::saved)
@@ -146,6 +154,7 @@ impl Server {
             serial: 0,
             inputs: mpsc::channel(256),
             tasks: JoinSet::new(),
+            without_ticket: None,
         })
     }
 
@@ -162,6 +171,24 @@ impl Server {
     /// A way to ask for the status while it runs.
     pub fn status_source(&self) -> StatusSource {
         StatusSource(self.inputs.0.clone())
+    }
+
+    /// From now on, callers that say that they have no ticket are handed over instead of being refused.
+    pub fn callers_without_ticket(&mut self) -> mpsc::Receiver<Channel> {
+        let (sender, callers) = mpsc::channel(256);
+        self.without_ticket = Some(sender);
+        callers
+    }
+
+    /// Keeps every transfer open for newcomers for as long as the result is kept.
+    pub fn hold(&mut self) -> Hold {
+        self.machine.hold_transfers(true);
+        let ((release, released), inputs) = (oneshot::channel(), self.inputs.0.clone());
+        self.tasks.spawn(async move {
+            let _ = released.await;
+            let _ = inputs.send(Input::HoldDropped).await;
+        });
+        Hold { _release: release }
     }
 
     /// Serves until `stop` is ready. Then it saves its state, and lets its last messages reach the nodes.
@@ -208,11 +235,15 @@ impl Server {
             }
             Input::Message(..) | Input::Closed(..) => {}
             Input::Worked(worked) => self.machine.handle_worked(now, *worked),
+            Input::HoldDropped => self.machine.hold_transfers(false),
             Input::Status(reply) => drop(reply.send(self.machine.status(now))),
         }
     }
 
     fn admit(&mut self, now: Instant, Applicant { channel, hello }: Applicant) {
+        if let Some(callers) = self.without_ticket.as_ref().filter(|_| hello.secret == NO_TICKET) {
+            return drop(callers.try_send(channel));
+        }
         let (key, address) = (channel.connection.remote_key(), channel.connection.remote_address());
         let (id, name) = (key.id(), printable(&hello.profile.name));
         let admitted = match self.authority.role_of(&hello.secret) {

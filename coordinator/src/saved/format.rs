@@ -139,7 +139,8 @@ fn is_within_limits(saved: &Saved) -> bool {
 
 fn store_transfer(transfer: SavedTransfer) -> StoredTransfer<TransferV2, PeerV2> {
     let Content { id: content, name, size, manifest_len, packing } = transfer.content;
-    let Terms { policy, wait_for, to, standing, patience } = transfer.terms;
+    // The source tells its terms again when it returns, and only then do its siblings matter.
+    let Terms { policy, wait_for, to, standing, patience, siblings: _ } = transfer.terms;
     StoredTransfer {
         id: transfer.id,
         content,
@@ -199,7 +200,7 @@ fn load_transfer<T: Into<TransferV2>, P: Into<PeerV2>>(stored: StoredTransfer<T,
     SavedTransfer {
         id: stored.id,
         content: Content { id: stored.content, name, size, manifest_len, packing },
-        terms: Terms { policy, wait_for, to, standing, patience },
+        terms: Terms { policy, wait_for, to, standing, patience, siblings: 0 },
         elapsed: stored.elapsed,
         epoch: stored.epoch,
         roster: stored.peers.into_iter().map(load_peer).collect(),
@@ -269,6 +270,7 @@ mod tests {
                 to: vec!["*".into()],
                 standing: false,
                 patience: Duration::from_secs(30),
+                siblings: 0,
             },
             elapsed: Duration::new(10, 11),
             epoch: 12,

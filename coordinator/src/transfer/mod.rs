@@ -5,6 +5,7 @@
 //! | Part | Decides |
 //! |---|---|
 //! | [`Audience`] | Which peers get a copy, and when enough have joined |
+//! | [`Bundle`] | Which other transfers it starts and ends with |
 //! | [`Roster`] | Who takes part, and who is still waited for |
 //! | [`Demand`] | Which chunks the source packs together |
 //! | [`Epochs`] | When to plan again |
@@ -16,6 +17,7 @@
 //! nodes' plans and the status.
 
 mod audience;
+mod bundle;
 mod demand;
 mod epochs;
 mod forecasts;
@@ -58,6 +60,7 @@ use crate::{
     saved::SavedTransfer,
     work::{Epoch, Forecast, Product, Task, lookahead},
 };
+pub(crate) use bundle::Bundle;
 pub(crate) use status::natural_key;
 
 /// A transfer whose source is gone ends when no peer has gained anything for this long.
@@ -105,6 +108,9 @@ pub(crate) struct Transfer {
     clock: Option<Clock>,
     /// Whether helpers' copies were being completed when that was last looked at.
     helpers_received: bool,
+    /// Whether it stays open for newcomers although it is not standing.
+    is_held: bool,
+    bundle: Bundle,
     audience: Audience,
     roster: Roster,
     demand: Demand,
@@ -136,6 +142,8 @@ impl Transfer {
             demand: Demand::default(),
             clock: None,
             helpers_received: false,
+            is_held: false,
+            bundle: Bundle::default(),
             roster: Roster::default(),
             epochs: Epochs::new(now, policy),
             forecasts: Forecasts::new(now),
@@ -230,6 +238,31 @@ impl Transfer {
         *cx.unsaved = true;
         self.ask_for_plain_if_needed(cx);
         self.start_if_ready(cx);
+    }
+
+    /// Its source and what it adds to that source's bundle, if it is in one.
+    pub(crate) fn part_of_bundle(&self) -> Option<(NodeId, Bundle)> {
+        let source = self.source.filter(|_| self.terms.siblings > 0)?;
+        let any_has_started = self.clock.is_some();
+        Some((
+            source,
+            Bundle {
+                transfers: vec![self.id],
+                any_has_started,
+                any_awaits_a_peer: !any_has_started || self.roster.awaits_anyone(),
+            },
+        ))
+    }
+
+    pub(crate) fn set_bundle(&mut self, cx: &mut Context<'_>, bundle: &Bundle) {
+        if self.bundle != *bundle {
+            self.bundle = bundle.clone();
+            self.start_if_ready(cx);
+        }
+    }
+
+    pub(crate) fn set_held(&mut self, is_held: bool) {
+        self.is_held = is_held;
     }
 
     pub(crate) fn handle_joined(&mut self, cx: &mut Context<'_>, node: NodeId) {
@@ -384,7 +417,10 @@ impl Transfer {
 
     /// Whether patience with some node is running out.
     pub(crate) fn is_waiting(&self) -> bool {
-        self.source.is_none() || self.roster.awaits_anyone() || self.roster.has_vanished_peers()
+        self.source.is_none()
+            || self.roster.awaits_anyone()
+            || self.roster.has_vanished_peers()
+            || self.bundle.any_awaits_a_peer
     }
 
     /// Tells everyone that it is over. Peers that are still waited for fail with the transfer's own reason.
@@ -438,7 +474,9 @@ impl Transfer {
             policy: self.policy.to_string(),
             state: match self.clock {
                 None => TransferState::Waiting,
-                Some(_) if self.is_serving() => TransferState::Serving,
+                Some(_) if self.is_open_to_newcomers() && !self.roster.awaits_anyone() => {
+                    TransferState::Serving
+                }
                 Some(_) => TransferState::Running,
             },
             error: None,
@@ -493,11 +531,11 @@ impl Transfer {
     }
 
     fn start_if_ready(&mut self, cx: &mut Context<'_>) {
-        if self.clock.is_some()
-            || self.source.is_none()
-            || self.awaits_plain
-            || self.audience.shortfall(cx.swarm) > 0
-        {
+        if self.clock.is_some() || self.source.is_none() || self.awaits_plain {
+            return;
+        }
+        let is_whole = self.terms.siblings == 0 || self.bundle.transfers.len() > self.terms.siblings as usize;
+        if !(self.bundle.any_has_started || (is_whole && self.audience.shortfall(cx.swarm) == 0)) {
             return;
         }
         self.clock = Some(Clock { at: cx.now, elapsed_then: Duration::ZERO });
@@ -510,12 +548,17 @@ impl Transfer {
     }
 
     /// A standing peer takes part in every transfer. One that stays for a single transfer is bound to the first that
-    /// selects it.
+    /// selects it, and takes part in the rest of that one's bundle too.
     fn enrol(&mut self, cx: &mut Context<'_>, node: NodeId) {
         let Some(member) = cx.swarm.members.get_mut(&node) else { return };
         let Some(stay) = member.stay() else { return };
         let selected = self.audience.selects(node, &member.profile.name);
-        let is_free = stay == Stay::Always || (selected && member.bound_to.is_none_or(|id| id == self.id));
+        // A restarted coordinator knows of a bundle only by its rosters, until the source is back.
+        let is_expected = self.source.is_none()
+            && !self.terms.standing
+            && self.roster.get(node).is_some_and(Participant::is_awaited);
+        let is_own = |id| id == self.id || self.bundle.transfers.contains(&id) || is_expected;
+        let is_free = stay == Stay::Always || (selected && member.bound_to.is_none_or(is_own));
         let elapsed = self.elapsed(cx.now);
         let Some(peer) =
             is_free.then(|| self.roster.enrol(cx.now, elapsed, node, member, selected)).flatten()
@@ -523,8 +566,16 @@ impl Transfer {
             return;
         };
         peer.set_sidelined(self.content.packing.is_some() && !takes_packs(member));
-        if stay != Stay::Always {
+        if self.is_held {
+            self.roster.forget_false_start(node, member);
+        }
+        if stay != Stay::Always && member.bound_to.is_none() {
             member.bound_to = Some(self.id);
+            if self.terms.siblings > 0 {
+                let (transfers, paths) =
+                    (self.bundle.transfers.clone(), self.terms.siblings.saturating_add(1));
+                cx.outputs.push_back(Output::Send(node, ToNode::Bundle { transfers, paths }));
+            }
         }
         self.audience.note_enrolled(node, &member.profile.name);
         self.request_epoch(cx.now, Urgency::Changed, format!("{} joined", member.profile.name));
@@ -544,7 +595,8 @@ impl Transfer {
     }
 
     fn release_peers(&mut self, cx: &mut Context<'_>) {
-        for (node, record) in self.roster.release_finished(cx.swarm, self.terms.standing) {
+        let relaying_is_over = self.is_held && !self.bundle.any_awaits_a_peer;
+        for (node, record) in self.roster.release_finished(cx.swarm, self.terms.standing, relaying_is_over) {
             cx.send(node, ToNode::End(self.id, record.verdict.and_then(Result::err)));
             self.request_epoch(cx.now, Urgency::Improvement, format!("{} left", record.name));
         }
@@ -559,7 +611,7 @@ impl Transfer {
         }
         // A source that has only lost its connection is owed the result.
         let stays_open = match self.source {
-            Some(_) => self.terms.standing || self.forecasts.first_is_pending(),
+            Some(_) => self.is_open_to_newcomers() || self.forecasts.first_is_pending(),
             None => now < self.source_lost_at + 2 * RESTART_GRACE,
         };
         (!stays_open).then_some(Ok(()))
@@ -644,6 +696,11 @@ impl Transfer {
                 cx.send(node, ToNode::Plan(Box::new(plan)));
             }
         }
+    }
+
+    /// Whether it would stay open with nobody to wait for.
+    fn is_open_to_newcomers(&self) -> bool {
+        self.terms.standing || self.is_held || self.bundle.any_awaits_a_peer
     }
 
     /// Whether it is open only for late joiners. It then completes its helpers' copies too.

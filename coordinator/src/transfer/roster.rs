@@ -98,6 +98,24 @@ impl Roster {
         Some(peer)
     }
 
+    /// Forgets an earlier attempt that got no data, by the name and on the machine that `member` has.
+    ///
+    /// A `recv` that saved nothing keeps no key, so when it is run again it is another node.
+    pub(super) fn forget_false_start(&mut self, node: NodeId, member: &Member) {
+        let is_false_start = |peer: &Participant| {
+            let record = peer.record();
+            !peer.is_here()
+                && peer.held_bytes() == 0
+                && record.took.is_none()
+                && record.name == member.profile.name
+                && record.address.is_some_and(|address| address.ip() == member.address.ip())
+        };
+        let earlier = self.peers.iter().find(|&(&other, peer)| other != node && is_false_start(peer));
+        if let Some((&earlier, _)) = earlier {
+            self.peers.remove(&earlier);
+        }
+    }
+
     /// Stops waiting for peers that have been gone for `patience`, and returns whether any has failed by that.
     ///
     /// A `standing` transfer outlives any number of peers, and a helper is nobody's loss, so those are just forgotten.
@@ -135,8 +153,15 @@ impl Roster {
     }
 
     /// Lets go the peers that came for this transfer only and have no more to do, and returns them.
-    pub(super) fn release_finished(&mut self, swarm: &Swarm, standing: bool) -> Vec<(NodeId, Record)> {
-        let all_done = standing && !self.awaits_anyone();
+    ///
+    /// Those that stay until all are done leave with the transfer's end, unless it is `standing` or `held` open.
+    pub(super) fn release_finished(
+        &mut self,
+        swarm: &Swarm,
+        standing: bool,
+        held: bool,
+    ) -> Vec<(NodeId, Record)> {
+        let all_done = (standing || held) && !self.awaits_anyone();
         let mut released = Vec::new();
         for (&node, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.is_here()) {
             let failed = matches!(peer.stage(), Stage::Failed(_));
@@ -224,7 +249,7 @@ mod tests {
         let mut finish = |node| {
             roster.get_mut(NodeId(node)).unwrap().take_report(now, SECOND, progress(Stage::Done, 1));
             roster
-                .release_finished(&swarm, true)
+                .release_finished(&swarm, true, false)
                 .into_iter()
                 .map(|(_, record)| record.name)
                 .collect::<Vec<_>>()

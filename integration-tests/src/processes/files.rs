@@ -48,7 +48,8 @@ pub fn partials(out: &Path) -> Vec<PathBuf> {
 /// Checks that the output folder `out` holds nothing but ratecast's own state.
 #[track_caller]
 pub fn assert_nothing_arrived(out: &Path) {
-    assert_eq!(names(out), [".ratecast"]);
+    let names = names(out);
+    assert!(names.iter().all(|name| name == ".ratecast"), "{names:?}");
 }
 
 /// Checks that two trees have the same names, types, bytes, link targets, permissions and mtimes.

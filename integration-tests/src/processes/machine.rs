@@ -83,10 +83,31 @@ impl Machine {
 
     /// The command `ratecast LINE`, untouched by the variables of whoever runs the tests.
     pub fn command(&self, line: &str) -> Command {
-        let mut words =
-            self.launcher.iter().map(PathBuf::from).chain([self.binary.clone().unwrap_or_else(binary)]);
+        let mut command = self.program(self.binary.clone().unwrap_or_else(binary));
+        command.args(line.split_whitespace());
+        command
+    }
+
+    /// Starts `sh -c SCRIPT`, in which `ratecast` is the binary under test.
+    pub fn shell(&self, script: &str) -> Process {
+        let folder = self.path(".bin");
+        if fs::create_dir(&folder).is_ok() {
+            std::os::unix::fs::symlink(binary(), folder.join("ratecast")).unwrap();
+        }
+        let path = format!("{}:{}", folder.display(), std::env::var("PATH").unwrap());
+        self.spawn(self.program("sh".into()).args(["-c", script]).env("PATH", path))
+    }
+
+    /// The address that its processes bind, if it is a machine on loopback.
+    pub fn loopback_address(&self) -> &str {
+        self.listen.as_deref().unwrap()
+    }
+
+    fn program(&self, program: PathBuf) -> Command {
+        let mut words = self.launcher.iter().map(PathBuf::from).chain([program]);
         let mut command = Command::new(words.next().unwrap());
-        command.args(words).args(line.split_whitespace()).current_dir(self.folder.path()).env_clear();
+        command.args(words).current_dir(self.folder.path()).env_clear();
+        command.env("XDG_STATE_HOME", self.path(".state"));
         command.envs(std::env::vars_os().filter(|(name, _)| name == "PATH" || name == "RUST_BACKTRACE"));
         command.envs(self.listen.iter().map(|address| ("RATECAST_LISTEN", address)));
         command

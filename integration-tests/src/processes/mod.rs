@@ -9,6 +9,7 @@ pub mod files;
 mod machine;
 mod network;
 mod process;
+mod terminal;
 mod traffic;
 
 use std::{
@@ -25,6 +26,7 @@ pub use self::{
     machine::{Machine, assert_failed, fetched, part},
     network::{Host, Network},
     process::Process,
+    terminal::Terminal,
     traffic::Traffic,
 };
 

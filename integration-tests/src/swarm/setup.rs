@@ -89,6 +89,7 @@ pub fn terms(policy: Policy) -> Terms {
         to: Vec::new(),
         standing: false,
         patience: Duration::from_secs(30),
+        siblings: 0,
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod addresses;
 mod disks;
+mod first_steps;
 mod kernel;
 mod links;
 mod reach;

@@ -7,6 +7,7 @@ mod copies;
 mod greedy;
 mod hooks;
 mod malformed;
+mod one_off;
 mod operating;
 mod output;
 mod recovery;

@@ -178,6 +178,7 @@ fn refusal_of(lab: &Machine, name: &[u8], manifest: Vec<u8>) -> String {
             to: Vec::new(),
             standing: false,
             patience: Default::default(),
+            siblings: 0,
         };
         control.writer.write(&ToCoordinator::Publish(content, terms)).await.unwrap();
 

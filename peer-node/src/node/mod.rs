@@ -145,7 +145,7 @@ impl Node {
                 _ = self.published.remove(self.publication(content))
             }
             ToNode::Declined(content, _) => _ = self.published.remove(self.publication(content)),
-            ToNode::Progress(..) | ToNode::Status(_) | ToNode::Answer(_) => {}
+            ToNode::Progress(..) | ToNode::Status(_) | ToNode::Answer(_) | ToNode::Bundle { .. } => {}
             ToNode::Pack { key, groups, .. } => self.published.handle_pack(key, groups),
             ToNode::NeedsPlain { content, peers } => {
                 self.published.handle_needs_plain(&mut self.shared, content, peers)

@@ -102,6 +102,13 @@ pub enum Notice {
     Progress(ContentId, Box<TransferStatus>),
     /// Content that it published will not be distributed.
     Declined(ContentId, String),
+    /// The `send` that it stays for has several paths.
+    Bundle {
+        /// Those of its transfers that are open.
+        transfers: Vec<TransferId>,
+        /// How many there were.
+        paths: u32,
+    },
 }
 
 /// A node that works while [`next`](Self::next) is awaited.
@@ -268,6 +275,9 @@ impl Running {
                     ToNode::Declined(content, reason) => self
                         .notices
                         .push_back(Notice::Declined(self.node.publication(*content), reason.clone())),
+                    ToNode::Bundle { transfers, paths } => {
+                        self.notices.push_back(Notice::Bundle { transfers: transfers.clone(), paths: *paths })
+                    }
                     _ => {}
                 }
                 self.node.handle_control(now, message);

@@ -57,6 +57,11 @@ impl OutputDir {
         &self.state_path
     }
 
+    /// Whether a clone of it exists. Work on one would make the state folder again if that were removed.
+    pub fn is_shared(&self) -> bool {
+        Arc::strong_count(&self.opened) > 1
+    }
+
     /// Remembers the small file `name` of the state folder, and gives it to any later state folder that lacks it.
     ///
     /// This is how a node keeps its key when the output folder is replaced under it.
