@@ -2,15 +2,25 @@
 //!
 //! Usage: `disk_cost PATH OUTPUT_FOLDER`
 
-use std::{env, error::Error, path::PathBuf, time::Instant};
+use std::{
+    env,
+    error::Error,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Instant,
+};
 
-use ratecast_store::{Options, OutputDir, PlainSource, verify};
+use ratecast_content::Catalog;
+use ratecast_store::{Options, OutputDir, PlainSource, Source, SourceOptions, verify};
 
 fn main() -> Result<(), Box<dyn Error>> {
     let arguments: Vec<PathBuf> = env::args_os().skip(1).map(PathBuf::from).collect();
     let [path, output] = &arguments[..] else { return Err("usage: disk_cost PATH OUTPUT_FOLDER".into()) };
-    let output = OutputDir::open(output)?;
+    by_manifest(path, &OutputDir::open(&output.join("manifest"))?)?;
+    by_catalog(path, &OutputDir::open(&output.join("catalog"))?)
+}
 
+fn by_manifest(path: &Path, output: &OutputDir) -> Result<(), Box<dyn Error>> {
     let source = timed("scan", || PlainSource::scan(path, &[], &|_, _| true))?;
     let manifest = source.manifest();
     let (download, _) = timed("begin", || output.begin(manifest.clone(), Options::default()))?;
@@ -29,6 +39,39 @@ fn main() -> Result<(), Box<dyn Error>> {
     let verdict = timed("verify", || verify(&copy))?;
     let (entries, len) = (verdict.entries, manifest.encoded().len());
     println!("{entries} entries, a manifest of {len} bytes, {} differences", verdict.differences.len());
+    Ok(())
+}
+
+fn by_catalog(path: &Path, output: &OutputDir) -> Result<(), Box<dyn Error>> {
+    let source = Source::open(path, &SourceOptions::default(), &|_, _| true)?;
+    let parts = std::iter::repeat_with(|| source.next_spans());
+    let parts: Vec<_> =
+        parts.take_while(|part| !part.as_ref().is_ok_and(Vec::is_empty)).collect::<Result<_, _>>()?;
+    for round in ["by its catalog", "by its catalog again"] {
+        println!("{round}");
+        let catalog = Arc::new(Catalog::new(source.outline().clone()));
+        let assembly = timed("begin", || output.assemble(catalog.clone(), [0; 32], Options::default()))?;
+        let known: Vec<_> = parts.iter().map(|spans| catalog.append(spans)).collect::<Result<_, _>>()?;
+        let lacking: Vec<_> = timed("absorb", || {
+            known.into_iter().map(|part| assembly.absorb(part)).collect::<Result<_, _>>()
+        })?;
+        let (mut data, mut writing) = (Vec::new(), 0.0);
+        for range in lacking.iter().flat_map(|lacking| lacking.ranges()) {
+            // This many chunks make about a block.
+            for chunks in range.clone().step_by(64).map(|first| first..range.end.min(first + 64)) {
+                data.clear();
+                catalog
+                    .locate(chunks.clone())
+                    .into_iter()
+                    .try_for_each(|part| source.read(part, &mut data))?;
+                let start = Instant::now();
+                assembly.write_chunks(chunks, &data)?;
+                writing += start.elapsed().as_secs_f64();
+            }
+        }
+        report("write", writing);
+        timed("publish", || assembly.publish())?;
+    }
     Ok(())
 }
 

@@ -104,6 +104,11 @@ impl StoreError {
         Self::Io { action, path: path.into(), cause: cause.into() }
     }
 
+    /// Whether a write failed for lack of space.
+    pub(crate) fn is_shortage(&self) -> bool {
+        matches!(self, Self::Io { cause, .. } if matches!(cause.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
+    }
+
     /// Whether a read failed because the file is gone, shorter or no longer a file.
     pub(crate) fn is_absence(&self) -> bool {
         use rustix::io::Errno;

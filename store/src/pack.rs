@@ -18,6 +18,7 @@ use rustix::fs::OFlags;
 
 use crate::{
     SavedRun, StoreError,
+    download::EVICTIONS,
     journal::{self, Digest, RECORD_LEN, Record},
     output::{Area, Claim, Output, Phase, Turn, partial_name},
     staging::Allowance,
@@ -30,6 +31,8 @@ pub struct PackFolder {
     outline: Arc<Outline>,
     name: String,
     claim: Arc<Claim>,
+    /// Whether older blocks are dropped when the disk is full, as suits a peer that only relays.
+    evicts: bool,
     /// It is made when there is first something to keep.
     folder: OnceLock<File>,
     shelf: Mutex<Shelf>,
@@ -73,7 +76,13 @@ impl Runs {
 
 impl PackFolder {
     /// Takes over the folder of the pack `key`, and removes those of the name's other packs that are idle.
-    pub(crate) fn open(output: Arc<Output>, turn: &Turn<'_>, outline: Arc<Outline>, key: [u8; 32]) -> Self {
+    pub(crate) fn open(
+        output: Arc<Output>,
+        turn: &Turn<'_>,
+        outline: Arc<Outline>,
+        key: [u8; 32],
+        evicts: bool,
+    ) -> Self {
         let name = partial_name(outline.name(), ratecast_proto::ContentId(key));
         let claim = turn.claim(Area::Packs, &name);
         output.remove_others(turn, Area::Packs, &name);
@@ -85,7 +94,16 @@ impl PackFolder {
             shelf.runs.extend(file.strip_suffix(".runs").and_then(|block| Some((block.parse().ok()?, None))));
         }
         let folder = folder.map(OnceLock::from).unwrap_or_default();
-        Self { output, outline, name, claim, folder, shelf: Mutex::new(shelf), allowance: OnceLock::new() }
+        Self {
+            output,
+            outline,
+            name,
+            claim,
+            evicts,
+            folder,
+            shelf: Mutex::new(shelf),
+            allowance: OnceLock::new(),
+        }
     }
 
     pub(crate) fn draw_on(&self, allowance: Arc<Allowance>) {
@@ -95,7 +113,7 @@ impl PackFolder {
     /// Keeps the whole `block`, in place of its runs.
     pub fn keep(&self, block: u32, data: &[u8]) -> Result<(), StoreError> {
         self.forget(block)?;
-        self.change(|folder| {
+        self.making_room(block, |folder| {
             let (staged, name) = (format!("{block}.new"), block.to_string());
             sys::create(folder, &staged)?.write_all(data)?;
             At(folder, staged.as_bytes()).rename_over(At(folder, name.as_bytes()))
@@ -134,7 +152,7 @@ impl PackFolder {
             }
             let end = self.with_runs(block, |runs| runs.end);
             self.count_loose(|loose| loose + bytes.len() as u64);
-            self.change(|folder| {
+            self.making_room(block, |folder| {
                 sys::open(folder, runs_name(block), OFlags::WRONLY | OFlags::CREATE)?
                     .write_all_at(&bytes, end)
             })?;
@@ -148,7 +166,7 @@ impl PackFolder {
         Ok(())
     }
 
-    /// Reads back a saved run, or any part of one, and checks it.
+    /// Reads back a saved run, or any part of one, and checks it. One that was dropped counts as damaged.
     pub fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, StoreError> {
         let holds = |stored: &&Stored| {
             run.slot.checked_sub(stored.run.slot).is_some_and(|skipped| {
@@ -157,8 +175,7 @@ impl PackFolder {
             })
         };
         let Some(stored) = self.with_runs(run.block, |runs| runs.stored.iter().find(holds).copied()) else {
-            let reason = "a run of symbols was asked for that is not saved";
-            return Err(StoreError::Misuse { path: self.path(), reason });
+            return Err(StoreError::Damaged { path: self.path() });
         };
         let (symbol_size, mut symbols) = (self.outline.geometry().symbol_size(), Vec::new());
         self.open_file(&runs_name(run.block))
@@ -253,6 +270,23 @@ impl PackFolder {
         if let Some(allowance) = self.allowance.get() {
             allowance.lend(shelf.loose_bytes);
         }
+    }
+
+    /// Runs `write`, which adds to `block`. A helper whose disk is full drops the first half of its other blocks.
+    fn making_room(&self, block: u32, write: impl Fn(&File) -> io::Result<()>) -> Result<(), StoreError> {
+        let mut result = self.change(&write);
+        for _ in 0..EVICTIONS {
+            if !(self.evicts && result.as_ref().is_err_and(StoreError::is_shortage)) {
+                break;
+            }
+            let others: BTreeSet<u32> = {
+                let shelf = self.shelf();
+                shelf.whole.iter().chain(shelf.runs.keys()).copied().filter(|&other| other != block).collect()
+            };
+            others.iter().take(others.len().div_ceil(2)).try_for_each(|&other| self.forget(other))?;
+            result = self.change(&write);
+        }
+        result
     }
 
     /// Runs `job` on the folder. The claim keeps the sweep away, so making the folder needs no turn.

@@ -51,12 +51,13 @@ impl Absorber {
         stream: Range<u64>,
     ) -> Result<(Range<u32>, RangeSet), StoreError> {
         let (mut gaps, mut diverged, mut chunks) = (Vec::<Gap>::new(), Vec::new(), None::<Range<u32>>);
+        let target = copies.target();
         for placed in copies.catalog.spans(stream.clone()) {
             copies.proceed()?;
             if let Filling::First(number) = placed.filling {
                 chunks.get_or_insert(number..number).end = number + 1;
             }
-            let verdict = match (&mut self.matcher, &copies.target) {
+            let verdict = match (&mut self.matcher, &target) {
                 (Some(matcher), Some(target)) => matcher.check(target, copies.archive.as_deref(), &placed),
                 _ => Verdict::Elsewhere,
             };
@@ -150,8 +151,8 @@ impl Absorber {
                     continue;
                 }
                 let buffer = gatherer.at(placed.stream_offset)?;
-                let in_target = copies.target.as_ref().filter(|_| gap.is_in_target);
-                if in_target.is_some_and(|tree| target.fetch(copies, tree, &placed, chunk, buffer))
+                let in_target = gap.is_in_target.then(|| copies.target()).flatten();
+                if in_target.is_some_and(|tree| target.fetch(copies, &tree, &placed, chunk, buffer))
                     || self.look_up(copies, staged, chunk, buffer)?
                 {
                     continue;

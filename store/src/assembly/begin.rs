@@ -41,10 +41,10 @@ impl Assembly {
             } else {
                 Arc::new(Claim::default())
             },
-            pack: PackFolder::open(output.clone(), &turn, outline.clone(), pack),
+            pack: PackFolder::open(output.clone(), &turn, outline.clone(), pack, !receives),
             archive: Archive::of(&outline).filter(|_| options.archive).map(Arc::new),
             in_place: (0..listing.count()).map(|_| AtomicBool::new(false)).collect(),
-            target: None,
+            target: Mutex::default(),
             staged: OnceLock::new(),
             stopped: AtomicBool::new(false),
             output,
@@ -64,13 +64,15 @@ impl Assembly {
                 match compare(&copies, &turn, stamps) {
                     Ok(compared) => {
                         matcher.take_comparison(compared.stamps, compared.closed);
-                        (copies.target, other_mtimes) = (Some(compared.tree), compared.other_mtimes);
+                        (copies.target, other_mtimes) =
+                            (Mutex::new(Some(Arc::new(compared.tree))), compared.other_mtimes);
                         may_be_identical = true;
                     }
                     Err(StoreError::TargetDiffers { .. }) if options.overwrite => {
                         let open =
                             || Tree::open(&folder.folder, name, listing, Access::Read, &copies.path()).ok();
-                        copies.target = same_type(&listing.root(), stat).then(open).flatten();
+                        copies.target =
+                            Mutex::new(same_type(&listing.root(), stat).then(open).flatten().map(Arc::new));
                     }
                     Err(error) => return Err(error),
                 }

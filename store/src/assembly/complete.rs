@@ -27,7 +27,7 @@ pub(super) fn complete(
 ) -> Result<Vec<u32>, StoreError> {
     let (outline, listing) = (copies.catalog.outline(), copies.listing());
     staged.allowance.spend(u64::MAX);
-    let mut shared = match (&copies.target, seen) {
+    let mut shared = match (&copies.target(), seen) {
         (Some(target), Some(seen)) => share(copies, staged, target, seen)?,
         _ => Vec::new(),
     };
@@ -51,6 +51,8 @@ pub(super) fn complete(
     }
     gatherer.flush()?;
     (0..listing.count()).for_each(|entry| copies.set_in_place(entry, false));
+
+    *super::lock(&copies.target) = None;
 
     let mut sealed = staged.sealed();
     shared.iter().for_each(|&entry| sealed[entry as usize] = true);

@@ -4,7 +4,7 @@ use std::{
     ops::Range,
     path::PathBuf,
     sync::{
-        Arc, OnceLock, RwLockReadGuard,
+        Arc, Mutex, OnceLock, RwLockReadGuard,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
 };
@@ -30,8 +30,8 @@ pub(super) struct Copies {
     pub(super) partial_name: String,
     pub(super) claim: Arc<Claim>,
     pub(super) pack: PackFolder,
-    /// The target, if it is of the right type. It is only ever read.
-    pub(super) target: Option<Tree>,
+    /// The target, if it is of the right type. It is only ever read, and is closed once it has been replaced.
+    pub(super) target: Mutex<Option<Arc<Tree>>>,
     /// It stays empty for as long as the target may turn out identical.
     pub(super) staged: OnceLock<Staged>,
     /// For each entry, whether its bytes are to be read from the target.
@@ -46,6 +46,10 @@ impl Copies {
 
     pub(super) fn path(&self) -> PathBuf {
         self.output.target(self.catalog.outline().name())
+    }
+
+    pub(super) fn target(&self) -> Option<Arc<Tree>> {
+        super::lock(&self.target).clone()
     }
 
     pub(super) fn is_in_place(&self, entry: u32) -> bool {
@@ -82,13 +86,11 @@ impl Copies {
 
     /// Appends a range of the stream to `buffer`, from whichever tree has each file.
     pub(super) fn read(&self, stream: Range<u64>, buffer: &mut Vec<u8>) -> Result<(), StoreError> {
+        let target = self.target();
         for piece in self.listing().pieces(stream) {
             let mut read = |in_place: bool| {
-                let tree = if in_place {
-                    self.target.as_ref()
-                } else {
-                    self.staged.get().map(|staged| &staged.tree)
-                };
+                let tree =
+                    if in_place { target.as_deref() } else { self.staged.get().map(|staged| &staged.tree) };
                 let tree = tree.ok_or_else(|| self.misuse("a chunk was asked for that is not held"))?;
                 tree.with_entry(self.listing(), piece.entry, Access::Read, |file| {
                     Reader(file).read(piece.offset, piece.len, buffer)

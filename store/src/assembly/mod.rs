@@ -153,7 +153,7 @@ impl Assembly {
 
         let contents = Contents::Catalog { catalog: copies.catalog.clone(), id };
         let seen = absorber.matcher.take().map(|matcher| matcher.seen);
-        let set_aside = match (copies.staged.get(), &copies.target, seen) {
+        let set_aside = match (copies.staged.get(), &copies.target(), seen) {
             (Some(staged), _, seen) => self.replace(&turn, staged, seen, contents),
             (None, Some(tree), Some(seen)) => self.adopt(&turn, tree, seen, contents).map(|()| None),
             _ => Err(copies.misuse("there is nothing to publish")),

@@ -7,7 +7,7 @@ use std::{
 
 use ratecast_proto::Manifest;
 
-use super::{Download, Partial, Resumed, read_run};
+use super::{Download, Evictor, Partial, Resumed, read_run};
 use crate::{
     Change, Difference, Options, Role, StoreError,
     error::Context,
@@ -63,7 +63,13 @@ impl Download {
                 let journal = Journal::create(folder, &holdings).cannot("record the progress of", &path)?;
                 let written =
                     (0..geometry.blocks()).map(|block| AtomicBool::new(holdings.written.contains(&block)));
-                Ok((tree, Partial { staging, journal, reserve, written: written.collect() }, holdings))
+                let pinned = holdings.runs.keys().map(|&(block, _)| block);
+                let evictor = (!reserves).then(|| Evictor::new(&holdings.written, pinned));
+                Ok((
+                    tree,
+                    Partial { staging, journal, reserve, evictor, written: written.collect() },
+                    holdings,
+                ))
             })?;
         let (partial, set_aside) = (Some(partial), OnceLock::new());
         let download = Self { output, manifest, options, claim, tree, partial, set_aside };

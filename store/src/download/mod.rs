@@ -1,6 +1,7 @@
 //! One transfer arriving: its blocks and loose symbols go straight into a staged copy.
 
 mod begin;
+mod eviction;
 
 use std::{
     fmt,
@@ -19,6 +20,7 @@ use bytes::Bytes;
 use ratecast_proto::{Geometry, Manifest, manifest::Piece};
 use rustix::fs::OFlags;
 
+use self::eviction::Evictor;
 use crate::{
     Options, Role, SetAside, StoreError,
     error::Context,
@@ -36,6 +38,8 @@ use crate::{
 
 /// The part of the stream's last slot that lies past the stream's end, in a partial folder.
 const OVERHANG: &str = "overhang";
+/// How often a helper drops half of what it holds, to make room for one write.
+pub(crate) const EVICTIONS: usize = 4;
 /// RaptorQ's symbol ids have 24 bits.
 const SYMBOL_IDS: u64 = 1 << 24;
 
@@ -104,6 +108,8 @@ struct Partial {
     staging: Staging,
     journal: Journal,
     reserve: Reserve,
+    /// Only a peer that has reserved nothing has one.
+    evictor: Option<Evictor>,
     written: Vec<AtomicBool>,
 }
 
@@ -116,7 +122,8 @@ impl Download {
     /// Stores `block`, whose hash the caller has checked, over any runs saved for it.
     pub fn write_block(&self, block: u32, data: &[u8]) -> Result<(), StoreError> {
         let phase = self.claim.shared();
-        self.store_block(self.receiving(*phase)?, block, data)
+        let partial = self.receiving(*phase)?;
+        self.making_room(partial, || self.store_block(partial, block, data))
     }
 
     /// Reads `block` into the empty `data`, and checks its hash. The result has room to be padded to a whole symbol.
@@ -136,7 +143,12 @@ impl Download {
         if *phase == Phase::Published {
             return Ok(());
         }
-        let (partial, geometry) = (self.receiving(*phase)?, self.manifest.geometry());
+        let partial = self.receiving(*phase)?;
+        self.making_room(partial, || self.store_runs(partial, runs))
+    }
+
+    fn store_runs(&self, partial: &Partial, runs: &[(SavedRun, Bytes)]) -> Result<(), StoreError> {
+        let geometry = self.manifest.geometry();
         let mut records = Vec::with_capacity(runs.len());
         for (run, symbols) in runs {
             if !run.fits(geometry) || symbols.len() != run.count as usize * geometry.symbol_size() {
@@ -147,7 +159,7 @@ impl Download {
             }
             let (range, overhang) = run.place(geometry);
             let (inside, overhang) = symbols.split_at(symbols.len() - overhang);
-            partial.reserve.release(run.block);
+            partial.prepare(run.block);
             self.write(range, inside, |_, _| Ok(()))?;
             if !overhang.is_empty() {
                 let file = sys::open(&partial.staging.folder, OVERHANG, OFlags::WRONLY | OFlags::CREATE);
@@ -196,6 +208,9 @@ impl Download {
             let partial = self.receiving(*phase)?;
             if self.options.role == Role::Relay {
                 return Err(self.tree.misuse("a peer that only relays cannot publish"));
+            }
+            if partial.evictor.as_ref().is_some_and(Evictor::has_evicted) {
+                return Err(StoreError::io("keep all of", self.tree.path(), rustix::io::Errno::NOSPC));
             }
             if !partial.written.iter().all(|written| written.load(SeqCst)) {
                 return Err(self.tree.misuse("it was to be published with blocks missing"));
@@ -263,6 +278,27 @@ impl Download {
         Sealer { listing: self.manifest.listing(), abilities: partial.staging.abilities, archive: None }
     }
 
+    /// Runs `write`. A helper whose disk is full drops older blocks until it succeeds.
+    fn making_room(
+        &self,
+        partial: &Partial,
+        write: impl Fn() -> Result<(), StoreError>,
+    ) -> Result<(), StoreError> {
+        let mut result = write();
+        for _ in 0..EVICTIONS {
+            let Some(evictor) =
+                partial.evictor.as_ref().filter(|_| result.as_ref().is_err_and(StoreError::is_shortage))
+            else {
+                break;
+            };
+            for block in evictor.evict(&self.tree, &self.manifest) {
+                partial.written[block as usize].store(false, SeqCst);
+            }
+            result = write();
+        }
+        result
+    }
+
     fn receiving(&self, phase: Phase) -> Result<&Partial, StoreError> {
         let partial = self.partial.as_ref().filter(|_| phase == Phase::Receiving);
         partial.ok_or_else(|| self.tree.misuse("the download has ended"))
@@ -273,7 +309,7 @@ impl Download {
         if block >= geometry.blocks() || data.len() != geometry.block_len(block) {
             return Err(self.tree.misuse("a block has the wrong number or length"));
         }
-        partial.reserve.release(block);
+        partial.prepare(block);
         self.write(geometry.block_range(block), data, |file, piece| {
             if self.options.role == Role::Receiver {
                 seal::start_flushing(file, piece);
@@ -323,6 +359,12 @@ impl fmt::Debug for Download {
 }
 
 impl Partial {
+    /// Comes before each write to `block`.
+    fn prepare(&self, block: u32) {
+        self.reserve.release(block);
+        self.evictor.iter().for_each(|evictor| evictor.touch(block));
+    }
+
     fn is_written(&self, block: u32) -> bool {
         self.written.get(block as usize).is_some_and(|written| written.load(SeqCst))
     }

@@ -1,10 +1,6 @@
 //! What a file system can hold, found by trying it out in a partial folder.
 
-use std::{
-    fs::File,
-    io::{self, ErrorKind},
-    path::Path,
-};
+use std::{fs::File, io, path::Path};
 
 use ratecast_proto::manifest::{Kind, Listing, Mtime};
 use rustix::{
@@ -62,8 +58,8 @@ impl Abilities {
         };
         let file = create_exactly(folder, listing.root().name, target)?;
         let (name, other) = (listing.root().name, &b".ratecast"[..]);
-        let works = |result: io::Result<()>| match result {
-            Err(error) if is_shortage(&error) => Err(StoreError::io("prepare", target, error)),
+        let works = |result: io::Result<()>| match result.cannot("prepare", target) {
+            Err(error) if error.is_shortage() => Err(error),
             other => Ok(other.is_ok()),
         };
 
@@ -140,8 +136,4 @@ pub(super) fn refusal(path: &Path, cause: io::Error) -> StoreError {
 
 pub(super) fn renamed(path: &Path) -> StoreError {
     StoreError::Unstorable { path: path.into(), reason: "this file system would change its name".into() }
-}
-
-fn is_shortage(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
 }

@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use ratecast_store::{OutputDir, StoreError, verify};
+use ratecast_store::{Options, OutputDir, Role, StoreError, verify};
 
 use crate::{processes::*, support::*};
 
@@ -167,4 +167,25 @@ fn exfat_takes_what_it_can_hold_and_the_rest_is_refused_by_name() {
         assert!(error.contains(refusal), "{error}");
     }
     assert!(children(&root.join("p/.ratecast/partial")).is_empty());
+}
+
+#[test]
+#[ignore = "needs root, to mount a small disk"]
+fn a_helper_with_a_small_disk_keeps_its_latest_blocks_and_never_publishes_the_rest() {
+    let set_up = |scratch: &Scratch| drop(scratch.write("file", noise(1, 15 * BLOCK)));
+    let Some(root) = under(&["unshare", "--mount"], set_up) else { return };
+    shell(&root, "mkdir p; mount -t tmpfs -o size=1m none p");
+    let (source, output) = (scan(&root.join("file")), OutputDir::open(&root.join("p")).unwrap());
+    let helper = Options { role: Role::Helper, ..PLAIN };
+    let (download, _) = output.begin(source.manifest().clone(), helper).unwrap();
+    write_blocks(&source, &download, 0..15);
+    assert!(download.read_block(14, Vec::new()).is_ok());
+    assert!(matches!(download.read_block(0, Vec::new()), Err(StoreError::Damaged { .. })));
+    assert!(download.publish().unwrap_err().to_string().contains("No space left"));
+    download.discard().unwrap();
+    drop(download);
+
+    let assembly = crate::assemblies::Sending::start(&root.join("file"), &output, helper).unwrap().assembly;
+    (0..15).for_each(|block| assembly.pack().keep(block, &noise(1, BLOCK)).unwrap());
+    assert_eq!([0, 14].map(|block| assembly.pack().saved(block).0), [false, true]);
 }
