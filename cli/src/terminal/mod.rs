@@ -17,7 +17,9 @@ use std::{
 use ratecast_peer_node::runtime::HOOK_OUTPUT;
 use rustix::io::Errno;
 use tracing::Level;
-use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing_subscriber::{
+    Layer, filter::Targets, fmt::time::Uptime, layer::SubscriberExt, util::SubscriberInitExt,
+};
 
 pub(crate) use self::bars::Bar;
 use self::{
@@ -77,9 +79,12 @@ pub(crate) fn start_logging() {
     let level =
         std::env::var("RATECAST_LOG").ok().and_then(|level| level.parse().ok()).unwrap_or(Level::INFO);
     let others = (level > Level::INFO).then_some(Level::WARN);
-    let layer =
-        || tracing_subscriber::fmt::layer().without_time().with_target(false).with_writer(|| LogWriter);
-    let logs = layer().with_filter(Targets::new().with_target("ratecast", level).with_default(others));
+    let timed = || tracing_subscriber::fmt::layer().with_target(false).with_writer(|| LogWriter);
+    let layer = || timed().without_time();
+    // Detailed logs explain where time went, so they say how long the process has run.
+    let logs =
+        if level > Level::INFO { timed().with_timer(Uptime::default()).boxed() } else { layer().boxed() };
+    let logs = logs.with_filter(Targets::new().with_target("ratecast", level).with_default(others));
     let hooks = layer().with_level(false).with_filter(Targets::new().with_target(HOOK_OUTPUT, Level::INFO));
     tracing_subscriber::registry().with(logs.and_then(hooks)).init();
 }

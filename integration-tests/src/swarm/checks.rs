@@ -8,7 +8,7 @@ use std::{
 
 use ratecast_wire::{
     ContentId, NodeId, RangeSet, TransferId,
-    control::{Caps, Content, ToNode},
+    control::{Caps, Content, Edge, ToNode},
     link::{Frame, Message, Provenance},
     symbols::Run,
     units::Rate,
@@ -32,6 +32,8 @@ pub struct Counts {
     pub received_bytes: u64,
     /// Symbols received whose id it had been sent before.
     pub repeated_symbols: u64,
+    /// Symbols that it requested by id after it had been sent them.
+    pub requested_again: u64,
     /// Repair symbols received from peers that had not decoded their block.
     pub early_repair_symbols: u64,
     /// How often it has said that it is missing data that nobody has.
@@ -46,8 +48,6 @@ pub(super) struct Watch {
     down: Wire,
     /// By channel.
     contents: BTreeMap<TransferId, Content>,
-    /// The latest epoch pushed, by the coordinator's run and the transfer.
-    epochs: BTreeMap<(u64, TransferId), u32>,
     /// The ids received in each block: all of them, and those that came from minters.
     ids: BTreeMap<(ContentId, u32), (RangeSet, RangeSet)>,
 }
@@ -108,15 +108,6 @@ impl Watch {
         self.down.count(now, bytes, symbols, "a node received");
     }
 
-    /// The coordinator pushes a node only its own edges, in epochs that never go back.
-    pub(super) fn check_push(&mut self, node: NodeId, run: u64, message: &ToNode) {
-        if let ToNode::Plan(plan) = message {
-            assert!(plan.edges.iter().all(|edge| edge.node != node && edge.in_kbits + edge.out_kbits > 0));
-            let earlier = self.epochs.insert((run, plan.transfer), plan.epoch);
-            assert!(earlier < Some(plan.epoch), "epoch {} followed {earlier:?}", plan.epoch);
-        }
-    }
-
     pub(super) fn on_control(&mut self, now: Instant, message: &ToNode) {
         match message {
             ToNode::Plan(plan) => drop(self.contents.insert(plan.channel(), plan.content.clone())),
@@ -152,6 +143,7 @@ impl Watch {
 
     /// A node mints only from a verified block, and relays only first-hand symbols.
     pub(super) fn check_frame_out(&mut self, frame: &Frame, has_block: impl Fn(&Content, u32) -> bool) {
+        self.count_requests(frame);
         let Some((run, provenance)) = symbols_of(frame) else { return };
         let content = &self.contents[&frame.transfer];
         self.counts.sent_bytes += frame.payload.len() as u64;
@@ -161,6 +153,53 @@ impl Watch {
             let second_hand = self.ids[&(blocks_of(content), run.block)].1.gaps(run.ids()).next();
             assert_eq!(second_hand, None, "{run:?} was relayed, though not first-hand");
         }
+    }
+
+    fn count_requests(&mut self, frame: &Frame) {
+        for message in &frame.messages {
+            if let Message::Take(run) | Message::Request(run) = message
+                && let Some((received, _)) =
+                    self.ids.get(&(blocks_of(&self.contents[&frame.transfer]), run.block))
+            {
+                let new: usize = received.gaps(run.ids()).map(|ids| ids.len()).sum();
+                self.counts.requested_again += u64::from(run.count) - new as u64;
+            }
+        }
+    }
+}
+
+/// The latest plan that each node was pushed, by the coordinator's run and the transfer.
+#[derive(Debug, Default)]
+pub(super) struct Pushes(BTreeMap<(u64, TransferId), BTreeMap<NodeId, Pushed>>);
+
+#[derive(Debug)]
+struct Pushed {
+    epoch: u32,
+    edges: BTreeMap<NodeId, Edge>,
+}
+
+impl Pushes {
+    /// The coordinator pushes a node only its own edges, in epochs that never go back. An edge names only its other
+    /// end, so it is known to be the node's own by that end's plan, which must have the same edge in that epoch.
+    pub(super) fn check(&mut self, node: NodeId, run: u64, message: &ToNode) {
+        if let ToNode::Plan(plan) = message {
+            self.check_edges(node, (run, plan.transfer), plan.epoch, &plan.edges);
+        }
+    }
+
+    fn check_edges(&mut self, node: NodeId, key: (u64, TransferId), epoch: u32, edges: &[Edge]) {
+        assert!(edges.iter().all(|edge| edge.node != node && edge.in_kbits + edge.out_kbits > 0));
+        let plans = self.0.entry(key).or_default();
+        let earlier = plans.get(&node).map(|pushed| pushed.epoch);
+        assert!(earlier < Some(epoch), "epoch {epoch} followed {earlier:?}");
+
+        let edges: BTreeMap<NodeId, Edge> = edges.iter().map(|edge| (edge.node, *edge)).collect();
+        for (other, theirs) in plans.iter().filter(|(_, pushed)| pushed.epoch == epoch) {
+            let here = edges.get(other).map(|edge| (edge.in_kbits, edge.out_kbits));
+            let there = theirs.edges.get(&node).map(|edge| (edge.out_kbits, edge.in_kbits));
+            assert_eq!(here, there, "{node} and {other} were told of different edges between them");
+        }
+        plans.insert(node, Pushed { epoch, edges });
     }
 }
 
@@ -173,5 +212,20 @@ fn symbols_of(frame: &Frame) -> Option<(Run, Provenance)> {
     match frame.messages.last() {
         Some(&Message::Symbols(run, provenance)) => Some((run, provenance)),
         _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[should_panic(expected = "different edges")]
+    fn a_plan_with_another_nodes_edge_is_caught() {
+        let (mut pushes, key) = (Pushes::default(), (0, TransferId(1)));
+        let edge =
+            |node, in_kbits, out_kbits| [Edge { node: NodeId(node), in_kbits, out_kbits, out_share: 0 }];
+        pushes.check_edges(NodeId(0), key, 1, &edge(1, 0, 5));
+        pushes.check_edges(NodeId(2), key, 1, &edge(0, 5, 0));
     }
 }

@@ -96,7 +96,7 @@ impl Swarm {
         for output in outputs {
             match output {
                 coordinator::Output::Send(id, message) if self.hosts[self.places[&id]].id == id => {
-                    self.hosts[self.places[&id]].watch.check_push(id, self.coordinator_run, &message);
+                    self.pushes.check(id, self.coordinator_run, &message);
                     self.transmit(COORDINATOR, self.places[&id], Body::ToNode(message));
                 }
                 coordinator::Output::Expel(id, reason) => panic!("{id} was expelled: {reason}"),

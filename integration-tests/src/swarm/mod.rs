@@ -56,6 +56,7 @@ pub struct Swarm {
     coordinator_timer: Option<Instant>,
     /// Counts the coordinator's starts.
     coordinator_run: u64,
+    pushes: checks::Pushes,
     saved: (Saved, Instant),
     offers: Vec<(Arc<File>, Terms)>,
     /// The packs' logs, by their channels.
@@ -122,6 +123,7 @@ impl Swarm {
             coordinator: None,
             coordinator_timer: None,
             coordinator_run: 0,
+            pushes: checks::Pushes::default(),
             saved: (Saved::default(), now),
             offers: Vec::new(),
             logs: BTreeMap::new(),

@@ -170,3 +170,19 @@ fn a_peer_under_nohup_outlives_its_terminal() {
     lab.send("data").report(0);
     assert!(peer.is_running());
 }
+
+#[test]
+fn a_failed_peer_gets_its_copy_once_the_target_in_its_way_is_moved() {
+    let lab = Machine::loopback();
+    lab.file("data", 300_000);
+    let _coordinator = lab.coordinator("");
+    let mut peer = lab.join(lab.receiver("peer", "a").env("RATECAST_LOG", "debug"));
+    std::fs::write(lab.path("a/data"), "mine").unwrap();
+    let _source = lab.start("source data --ticket-file publish");
+    let transfer = peer.event("failed")["transfer"].as_str().unwrap().to_owned();
+    peer.says(&format!("transfer{{id={transfer}}}: the attempt failed"));
+
+    std::fs::rename(lab.path("a/data"), lab.path("moved")).unwrap();
+    peer.event("complete");
+    lab.assert_copies("data", &["a"]);
+}

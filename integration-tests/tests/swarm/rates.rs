@@ -35,6 +35,8 @@ fn check(hosts: Vec<HostSpec>, policy: Policy, at_most: f64) -> (Swarm, Transfer
     assert!(status.error.is_none() && ratio <= at_most, "{policy} took {ratio:.3} times its plan");
     for (host, peer) in (1..).zip(&status.peers) {
         assert!(peer.wasted_bytes < SIZE / 100, "{} wasted {} bytes", peer.name, peer.wasted_bytes);
+        assert_eq!(swarm.counts(host).requested_again, 0);
+        // The source chooses the ids of fresh symbols, and cannot know what a relay has had from other peers.
         assert!(swarm.counts(host).repeated_symbols < 20, "{:?}", swarm.counts(host));
     }
     (swarm, status)

@@ -27,6 +27,8 @@ use crate::{
 
 mod reporter;
 mod schedule;
+#[cfg(test)]
+mod tests;
 mod timing;
 
 /// A source or a peer.
