@@ -3,17 +3,18 @@
 use std::{path::PathBuf, sync::Mutex};
 
 use bytes::Bytes;
-use ratecast_source_node::DiskError;
+use ratecast_content::Catalog;
+use ratecast_source_node::{Blocks, DiskError};
 use ratecast_store::{Resumed, SavedRun};
 use ratecast_wire::{
-    Geometry,
+    Geometry, Manifest,
     blocks::BlockIndex,
     control::{Duty, Stage},
     link::Stamp,
 };
 
 use super::*;
-use crate::{Cancellation, Download, Job};
+use crate::{Assembly, AssemblyOptions, Cancellation, Download, Job};
 
 const SOURCE: NodeId = NodeId(1);
 const FIRST: TransferId = TransferId(1);
@@ -34,10 +35,19 @@ struct ScriptedDisk {
 struct Whole(Cancellation);
 
 impl Disk for ScriptedDisk {
+    fn assemble(
+        &self,
+        _: Arc<Catalog>,
+        _: AssemblyOptions,
+        _: Cancellation,
+    ) -> Result<Arc<dyn Assembly>, DiskError> {
+        unreachable!("these transfers are plain")
+    }
+
     fn begin(
         &self,
         _: Arc<Manifest>,
-        _: bool,
+        _: Duty,
         cancellation: Cancellation,
     ) -> Result<(Arc<dyn Download>, Resumed), DiskError> {
         let next = self.script.lock().unwrap().pop();

@@ -35,7 +35,10 @@ pub(super) struct Folder {
     options: Options,
 }
 
-struct Staged(ratecast_store::Download);
+struct Staged {
+    download: ratecast_store::Download,
+    cancellation: Cancellation,
+}
 
 /// Sorts an error by what the node can do about it.
 fn sorted<T>(result: Result<T, StoreError>) -> Result<T, DiskError> {
@@ -154,46 +157,46 @@ impl Disk for Folder {
         let options = Options { role, ..self.options };
         let (download, resumed) =
             sorted(self.dir.begin_while(manifest, options, &|| !cancellation.is_cancelled()))?;
-        Ok((Arc::new(Staged(download)), resumed))
+        Ok((Arc::new(Staged { download, cancellation }), resumed))
     }
 }
 
 impl Blocks for Staged {
     fn read_block(&self, block: BlockIndex, buffer: Vec<u8>) -> Result<Vec<u8>, DiskError> {
-        sorted(self.0.read_block(block.0, buffer))
+        sorted(self.download.read_block(block.0, buffer))
     }
 }
 
 impl Download for Staged {
     fn check_block(&self, block: BlockIndex, data: &[u8]) -> bool {
-        self.0.manifest().check_block(block.0, data)
+        self.download.manifest().check_block(block.0, data)
     }
 
     fn write_block(&self, block: BlockIndex, data: &[u8]) -> Result<(), DiskError> {
-        sorted(self.0.write_block(block.0, data))
+        sorted(self.download.write_block(block.0, data))
     }
 
     fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), DiskError> {
-        sorted(self.0.save_runs(runs))
+        sorted(self.download.save_runs(runs))
     }
 
     fn load_run(&self, run: &SavedRun) -> Result<Vec<u8>, DiskError> {
-        sorted(self.0.load_run(run))
+        sorted(self.download.load_run(run))
     }
 
     fn forget_block(&self, block: BlockIndex) -> Result<(), DiskError> {
-        sorted(self.0.forget_block(block.0))
+        sorted(self.download.forget_block(block.0))
     }
 
     fn publish(&self) -> Result<PathBuf, DiskError> {
-        sorted(self.0.publish())
+        sorted(self.download.publish_while(&|| !self.cancellation.is_cancelled()))
     }
 
     fn set_aside(&self) -> Option<String> {
-        self.0.set_aside().map(|set_aside| printable(set_aside.path.as_os_str().as_bytes()))
+        self.download.set_aside().map(|set_aside| printable(set_aside.path.as_os_str().as_bytes()))
     }
 
     fn discard(&self) -> Result<(), DiskError> {
-        sorted(self.0.discard())
+        sorted(self.download.discard())
     }
 }

@@ -134,6 +134,11 @@ impl Assembly {
     /// The catalog must be complete and absorbed, and no chunk lacking. Calling it again does nothing. After a failure
     /// on disk the assembly is closed, and the next one resumes with every good chunk.
     pub fn publish(&self) -> Result<Published, StoreError> {
+        self.publish_while(&|| true)
+    }
+
+    /// Like [`publish`](Self::publish), but replaces nothing if `proceed` returns false once the copy is flushed.
+    pub fn publish_while(&self, proceed: &dyn Fn() -> bool) -> Result<Published, StoreError> {
         let (copies, mut absorber) = (&self.copies, lock(&self.absorber));
         let output = &copies.output;
         output.ensure_current()?;
@@ -154,7 +159,7 @@ impl Assembly {
         let contents = Contents::Catalog { catalog: copies.catalog.clone(), id };
         let seen = absorber.matcher.take().map(|matcher| matcher.seen);
         let set_aside = match (copies.staged.get(), &copies.target(), seen) {
-            (Some(staged), _, seen) => self.replace(&turn, staged, seen, contents),
+            (Some(staged), _, seen) => self.replace(&turn, staged, seen, contents, proceed),
             (None, Some(tree), Some(seen)) => self.adopt(&turn, tree, seen, contents).map(|()| None),
             _ => Err(copies.misuse("there is nothing to publish")),
         };
@@ -189,6 +194,7 @@ impl Assembly {
         staged: &Staged,
         seen: Option<Stamps>,
         contents: Contents,
+        proceed: &dyn Fn() -> bool,
     ) -> Result<Option<SetAside>, StoreError> {
         let Copies { output, options, archive, catalog, .. } = &self.copies;
         let (overwrite, name) = (options.overwrite, catalog.outline().name());
@@ -199,7 +205,7 @@ impl Assembly {
         let (staging, tree, sealer) = (&staged.staging, &staged.tree, staged.sealer());
         let set_aside =
             Publication { output, turn, staging, tree, sealer, contents, delivered, shared, overwrite }
-                .publish()?;
+                .publish(proceed)?;
         if let Some(count @ 1..) = archive.as_ref().map(|archive| archive.incomplete()) {
             tracing::warn!(
                 "{count} entries of {} did not get their owners or all their extended attributes; that takes root, \

@@ -201,6 +201,11 @@ impl Download {
     /// Calling it again, or on a target that was already in place, does nothing. After a failure on disk the
     /// download is closed, and the next [`begin`](crate::OutputDir::begin) resumes with every good block.
     pub fn publish(&self) -> Result<PathBuf, StoreError> {
+        self.publish_while(&|| true)
+    }
+
+    /// Like [`publish`](Self::publish), but replaces nothing if `proceed` returns false once the copy is flushed.
+    pub fn publish_while(&self, proceed: &dyn Fn() -> bool) -> Result<PathBuf, StoreError> {
         self.output.ensure_current()?;
         let turn = self.output.turn(self.manifest.name())?;
         let mut phase = self.claim.exclusive(&turn);
@@ -217,7 +222,7 @@ impl Download {
             }
             *phase = Phase::Closed;
             let set_aside =
-                self.seal_and_publish(&turn, partial).map_err(|error| self.output.explain(error))?;
+                self.seal_and_publish(&turn, partial, proceed).map_err(|error| self.output.explain(error))?;
             if let Some(set_aside) = set_aside.or(self.output.take_untold(&turn)) {
                 let _ = self.set_aside.set(set_aside);
             }
@@ -245,7 +250,12 @@ impl Download {
         self.output.remove_idle(&turn, Area::Partials, &partial.staging.name).map(drop)
     }
 
-    fn seal_and_publish(&self, turn: &Turn<'_>, partial: &Partial) -> Result<Option<SetAside>, StoreError> {
+    fn seal_and_publish(
+        &self,
+        turn: &Turn<'_>,
+        partial: &Partial,
+        proceed: &dyn Fn() -> bool,
+    ) -> Result<Option<SetAside>, StoreError> {
         let Self { output, manifest, tree, .. } = self;
         let (listing, geometry, staging) = (manifest.listing(), manifest.geometry(), &partial.staging);
         partial.reserve.release_all();
@@ -271,7 +281,7 @@ impl Download {
             shared: Vec::new(),
             overwrite,
         }
-        .publish()
+        .publish(proceed)
     }
 
     fn sealer(&self, partial: &Partial) -> Sealer<'_> {

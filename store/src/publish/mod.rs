@@ -45,14 +45,16 @@ pub(crate) struct Publication<'a> {
 
 impl Publication<'_> {
     /// Makes the copy durable and gives it its name in one step. Returns what was set aside of an old target.
-    pub(crate) fn publish(self) -> Result<Option<SetAside>, StoreError> {
+    ///
+    /// `proceed` is asked after the flush, which is the last moment at which nothing has been replaced.
+    pub(crate) fn publish(self, proceed: &dyn Fn() -> bool) -> Result<Option<SetAside>, StoreError> {
         let Self { output, turn, .. } = self;
         // Recovery takes a swap that failed half-way back, as it would after a kill.
-        let set_aside = self.attempt().inspect_err(|_| drop(recover(output, turn)))?;
+        let set_aside = self.attempt(proceed).inspect_err(|_| drop(recover(output, turn)))?;
         output.ensure_current().map(|()| set_aside)
     }
 
-    fn attempt(self) -> Result<Option<SetAside>, StoreError> {
+    fn attempt(self, proceed: &dyn Fn() -> bool) -> Result<Option<SetAside>, StoreError> {
         let Self { output, turn, staging, tree, sealer, contents, delivered, mut shared, overwrite } = self;
         let (listing, path) = (sealer.listing, tree.path());
         let name = listing.root().name;
@@ -71,6 +73,9 @@ impl Publication<'_> {
             .cannot("keep the record of", path)?;
         seal::flush(tree, listing)?;
         tree.stop_writing();
+        if !proceed() {
+            return Err(StoreError::Aborted { path: path.into() });
+        }
 
         output.ensure_current()?;
         let (staged, target) = (At(&staging.folder, DATA), At(&output.folder, name));

@@ -150,3 +150,18 @@ fn copies_follow_the_path_of_the_output_folder() {
     assert_eq!(snapshot(&scratch.receive(&source, PLAIN).0), snapshot(&scratch.path("tree")));
     assert_eq!(fs::read(scratch.path("other/.ratecast/key")).unwrap(), b"key");
 }
+
+#[test]
+fn publishing_that_is_called_off_replaces_nothing_and_keeps_every_block() {
+    let scratch = Scratch::new();
+    let source = scan(&scratch.write("file", noise(1, BLOCK + 1)));
+    let target = scratch.write("out/file", "old");
+    let (download, resumed) = scratch.begin(&source, OVERWRITE);
+    fill(&source, &download, &resumed);
+    assert!(matches!(download.publish_while(&|| false), Err(StoreError::Aborted { .. })));
+    assert_eq!(fs::read(&target).unwrap(), b"old");
+
+    drop(download);
+    assert_eq!(scratch.receive(&source, OVERWRITE).1.blocks, [0, 1]);
+    assert_eq!(fs::read(&target).unwrap(), noise(1, BLOCK + 1));
+}
