@@ -86,7 +86,8 @@ pub(crate) fn start_logging() {
         if level > Level::INFO { timed().with_timer(Uptime::default()).boxed() } else { layer().boxed() };
     let logs = logs.with_filter(Targets::new().with_target("ratecast", level).with_default(others));
     let hooks = layer().with_level(false).with_filter(Targets::new().with_target(HOOK_OUTPUT, Level::INFO));
-    tracing_subscriber::registry().with(logs.and_then(hooks)).init();
+    // Joined by `and_then`, they would both be limited to the level of the hooks.
+    tracing_subscriber::registry().with(vec![logs.boxed(), hooks.boxed()]).init();
 }
 
 /// Tells the user something, on standard error.
