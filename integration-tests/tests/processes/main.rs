@@ -14,5 +14,6 @@ mod recovery;
 mod streams;
 mod targets;
 mod tickets;
+mod updates;
 mod usage;
 mod waiting;
