@@ -236,12 +236,7 @@ fn block_of(BlockIndex(block): BlockIndex) -> &'static [u8] {
 }
 
 impl Disk for Memory {
-    fn assemble(
-        &self,
-        _: Arc<Catalog>,
-        _: AssemblyOptions,
-        _: Cancellation,
-    ) -> Result<Arc<dyn Assembly>, DiskError> {
+    fn assemble(&self, _: Arc<Catalog>, _: AssemblyOptions) -> Result<Arc<dyn Assembly>, DiskError> {
         panic!("a log that nobody has signed was read")
     }
 

@@ -32,7 +32,6 @@ pub trait Disk: Send + Sync {
         &self,
         catalog: Arc<Catalog>,
         options: AssemblyOptions,
-        cancellation: Cancellation,
     ) -> Result<Arc<dyn Assembly>, DiskError>;
 }
 
@@ -41,8 +40,8 @@ pub trait Disk: Send + Sync {
 pub struct AssemblyOptions {
     /// The pack's key. Blocks that were kept of another pack are of no use.
     pub pack: [u8; 32],
-    /// What the peer is to get out of it. One that only relays makes no copy, and lacks every chunk.
-    pub duty: Duty,
+    /// Whether the peer only keeps blocks for others. It then makes no copy, and lacks every chunk.
+    pub relay_only: bool,
     /// Whether the sender asks for files to be read again, instead of trusting an earlier scan.
     pub checksum: bool,
 }
@@ -53,6 +52,9 @@ pub trait Assembly: Send + Sync {
     fn starts_empty(&self) -> bool;
     /// Takes what the disk has of the next part of the stream, and returns the new chunks there that it lacks.
     fn absorb(&self, stream: Range<u64>) -> Result<RangeSet, DiskError>;
+    /// Makes a running or later [`Self::absorb`] fail soon, and [`Self::publish`] too unless it has begun to
+    /// replace the target. This call does not block.
+    fn stop(&self);
     /// Writes verified chunks that it lacked.
     fn write_chunks(&self, chunks: Range<u32>, data: &[u8]) -> Result<(), DiskError>;
     /// Appends chunks that it holds to `buffer`. The caller checks them.

@@ -45,7 +45,7 @@ impl Features {
     pub const PACKS: Self = Self(1 << 0);
 
     /// What this release can do.
-    pub const SUPPORTED: Self = Self::NONE;
+    pub const SUPPORTED: Self = Self::PACKS;
 
     /// Whether every feature of `other` is in the set.
     pub const fn contains(self, other: Self) -> bool {

@@ -38,9 +38,6 @@ pub(super) fn joined(json: bool, name: &str) {
 /// Says why the transfer is plain: because of these peers, or with no names because of the coordinator.
 pub(super) fn held_back(peers: &[String]) {
     const NAMES_SHOWN: usize = 8;
-    if !ratecast_wire::Features::SUPPORTED.contains(ratecast_wire::Features::PACKS) {
-        return;
-    }
     let mut names: Vec<String> = peers.iter().take(NAMES_SHOWN).map(printable).collect();
     names.extend((peers.len() > NAMES_SHOWN).then(|| format!("{} more", peers.len() - NAMES_SHOWN)));
     let who = if peers.is_empty() { "the coordinator".into() } else { names.join(", ") };

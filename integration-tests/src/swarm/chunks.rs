@@ -15,7 +15,7 @@ use ratecast_content::{
 use ratecast_peer_node::{Assembly, AssemblyOptions};
 use ratecast_source_node::{Blocks, DiskError, Files};
 use ratecast_store::SavedRun;
-use ratecast_wire::{Manifest, RangeSet, blocks::BlockIndex, control::Duty};
+use ratecast_wire::{Manifest, RangeSet, blocks::BlockIndex};
 
 use super::{File, disk::SavedRuns};
 
@@ -165,7 +165,7 @@ impl Assembly for ChunkCopy {
 
     fn absorb(&self, stream: Range<u64>) -> Result<RangeSet, DiskError> {
         let (state, mut lacks) = (self.state(), RangeSet::default());
-        let only_relays = state.options.unwrap().duty == Duty::RelayOnly;
+        let only_relays = state.options.unwrap().relay_only;
         for placed in self.file.chunked().catalog.spans(stream) {
             if let Filling::First(chunk) = placed.filling {
                 lacks.set(chunk, only_relays || !state.held.contains(chunk));
@@ -173,6 +173,8 @@ impl Assembly for ChunkCopy {
         }
         Ok(lacks)
     }
+
+    fn stop(&self) {}
 
     fn write_chunks(&self, chunks: Range<u32>, data: &[u8]) -> Result<(), DiskError> {
         assert!(data == self.original(chunks.clone()), "wrong chunks {chunks:?} were kept");
@@ -190,6 +192,7 @@ impl Assembly for ChunkCopy {
 
     fn publish(&self) -> Result<PathBuf, DiskError> {
         let mut state = self.state();
+        assert!(!state.options.unwrap().relay_only, "a relay published a copy");
         assert_eq!(state.held.len(), self.file.chunked().catalog.chunk_count(), "chunks were missing");
         state.published = true;
         Ok(PathBuf::new())

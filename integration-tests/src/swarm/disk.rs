@@ -164,7 +164,6 @@ impl Disk for MemoryDisk {
         &self,
         catalog: Arc<Catalog>,
         options: AssemblyOptions,
-        _: Cancellation,
     ) -> Result<Arc<dyn Assembly>, DiskError> {
         let copy = self.chunks(catalog.outline().id());
         copy.assemble(options);

@@ -209,7 +209,7 @@ impl Swarm {
             advertised: false,
             incarnation: host.incarnation,
             software: Software {
-                features: if spec.released { Features::NONE } else { Features::PACKS },
+                features: if spec.released { Features::NONE } else { Features::SUPPORTED },
                 ..Software::current()
             },
         };
@@ -218,7 +218,7 @@ impl Swarm {
         self.with_coordinator(|coordinator, now| {
             coordinator.handle_join(now, id, role, profile, address).unwrap()
         });
-        self.with_node(place, |node, _| node.handle_joined(Features::PACKS));
+        self.with_node(place, |node, _| node.handle_joined(Features::SUPPORTED));
     }
 
     fn dial(&mut self, place: usize, id: NodeId) {

@@ -321,7 +321,7 @@ impl Node {
         match self.transfers.get_mut(&id) {
             Some(transfer) if plan.epoch < transfer.plan().epoch => return,
             Some(transfer) if plan.content == transfer.plan().content => {
-                return transfer.handle_plan(shared, &self.links, plan);
+                return transfer.handle_plan(shared, &mut self.links, plan);
             }
             Some(earlier_edition) => earlier_edition.end(shared, &mut self.links),
             None => {}

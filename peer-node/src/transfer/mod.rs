@@ -213,10 +213,16 @@ impl Transfer {
     }
 
     /// Takes a plan for the same edition.
-    pub(crate) fn handle_plan(&mut self, shared: &mut Shared, links: &Links, plan: Plan) {
+    pub(crate) fn handle_plan(&mut self, shared: &mut Shared, links: &mut Links, plan: Plan) {
         let _span = self.attempt.enter();
         log_plan(&plan);
         self.plan = plan;
+        if self.plan.duty == Duty::Receive && self.is_relay_only() {
+            tracing::debug!("the peer is to get a copy after all");
+            self.end_attempt(shared, links);
+            self.kind.reopen();
+            self.stage = Stage::Preparing;
+        }
         if let Some(exchange) = &mut self.exchange {
             exchange.apply_plan(shared, links, EdgePlan::from(&self.plan));
         }
@@ -369,9 +375,7 @@ impl Transfer {
     /// again if the cause may pass.
     pub(crate) fn fail(&mut self, shared: &mut Shared, links: &mut Links, failure: &Failure) {
         let _span = self.attempt.enter();
-        self.stop(shared, links);
-        self.kind.close();
-        (self.attempt, self.publishing) = (Attempt::new(shared, self.plan.transfer), false);
+        self.end_attempt(shared, links);
         let retry_in = failure.is_transient().then(|| self.retry.schedule(shared.now));
         tracing::debug!(?retry_in, "the attempt failed: {failure}");
         let reason = failure.to_string();
@@ -542,9 +546,25 @@ impl Transfer {
         links.announce_ready(shared, self.plan.channel());
     }
 
+    fn is_relay_only(&self) -> bool {
+        self.kind.unpacking().is_some_and(|peer| peer.is_relay_only())
+    }
+
+    fn end_attempt(&mut self, shared: &mut Shared, links: &mut Links) {
+        self.stop(shared, links);
+        self.kind.close();
+        (self.attempt, self.publishing) = (Attempt::new(shared, self.plan.transfer), false);
+    }
+
+    /// Tells the attempt's long jobs to stop.
+    fn cancel_jobs(&self) {
+        self.attempt.cancellation().cancel();
+        self.kind.unpacking().into_iter().for_each(|peer| peer.stop());
+    }
+
     /// Cancels the attempt's jobs, and leaves the exchange.
     fn stop(&mut self, shared: &mut Shared, links: &mut Links) {
-        self.attempt.cancellation().cancel();
+        self.cancel_jobs();
         let Some(exchange) = self.exchange.take() else { return };
         let mut outbox = exchange.leave(shared);
         while let Some(node) = outbox.next_urgent() {
@@ -557,7 +577,8 @@ impl Transfer {
             return;
         }
         tracing::debug!("every needed block is verified");
-        (self.stage, self.publishing) = (Stage::Holding, self.plan.duty != Duty::RelayOnly);
+        (self.stage, self.publishing) =
+            (Stage::Holding, self.plan.duty != Duty::RelayOnly && !self.is_relay_only());
         if let Some(download) = self.kind.download().filter(|_| self.publishing) {
             self.attempt.spawn(shared, move || Ok(Outcome::Published(download.publish()?)));
         }
@@ -567,7 +588,7 @@ impl Transfer {
 /// A process that is stopping does not wait for a long job to finish.
 impl Drop for Transfer {
     fn drop(&mut self) {
-        self.attempt.cancellation().cancel();
+        self.cancel_jobs();
     }
 }
 

@@ -59,18 +59,24 @@ impl PackBlocks {
     }
 
     /// Appends a block, and adds what the peer already has of it to `resumed`.
-    pub(super) fn add(&self, row: Row, needed: bool, resumed: &mut Resumed) {
+    pub(super) fn add(&self, row: Row, needed: bool, resumed: &mut Resumed) -> Result<(), DiskError> {
         let mut blocks = self.blocks.write().unwrap_or_else(PoisonError::into_inner);
-        let number = blocks.len() as u32;
-        let (whole, runs) = self.assembly.saved(BlockIndex(number));
-        // A kept block has been unpacked. If its chunks are gone all the same, it is fetched again.
-        let kept = whole && (!needed || !self.assembling.load(SeqCst));
-        if kept || (!needed && row.compressed.is_none()) {
-            resumed.blocks.push(number);
-        } else {
-            resumed.runs.extend(runs);
-        }
+        let index = BlockIndex(blocks.len() as u32);
+        let (kept, runs) = self.assembly.saved(index);
+        let mut held = kept || (!needed && row.compressed.is_none());
         blocks.push(Arc::new(Block { row, needed, kept: kept.into() }));
+        drop(blocks);
+        // An earlier attempt kept the block without unpacking it, as a relay does.
+        if kept && needed && self.assembling.load(SeqCst) {
+            let data = self.read_block(index, Vec::new()).ok();
+            held = data.map(|data| self.write_block(index, &data)).transpose()?.is_some();
+        }
+        if held {
+            resumed.blocks.push(index.0)
+        } else {
+            resumed.runs.extend(runs)
+        }
+        Ok(())
     }
 
     fn block(&self, block: BlockIndex) -> Arc<Block> {
@@ -138,6 +144,7 @@ impl Download for PackBlocks {
         match (unpack, block.row.compressed) {
             (true, None) => {
                 self.write_lacking(&block.row, data)?;
+                block.kept.store(false, SeqCst);
                 return self.assembly.forget(index);
             }
             (true, Some(_)) => {

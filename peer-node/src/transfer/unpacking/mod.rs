@@ -39,6 +39,8 @@ pub(crate) struct Unpacking {
 struct Reading {
     /// It is `None` before the first job and during each.
     reader: Option<Box<Reader>>,
+    /// Whether the peer was not to get a copy when the attempt began.
+    relay_only: bool,
     /// How many pieces have been given to jobs.
     pieces: u32,
     blocks: Option<Arc<PackBlocks>>,
@@ -116,14 +118,19 @@ impl Unpacking {
         let Some(reading) = &mut self.reading else { return };
         reading.tell_wants(cx, self.packing);
         let log = self.incoming.log();
-        let unread = reading.pieces..log.count().min(reading.pieces + PIECES_A_JOB);
+        // The job that opens the disk ends there, so that any later one can be stopped.
+        let most = if reading.blocks.is_some() { PIECES_A_JOB } else { 1 };
+        let unread = reading.pieces..log.count().min(reading.pieces + most);
         if unread.is_empty() || reading.is_busy() {
             return;
         }
+        if reading.pieces == 0 {
+            reading.relay_only = cx.plan.duty != Duty::Receive;
+        }
         let start = |disk: &Arc<dyn Disk>| {
-            let options = AssemblyOptions { pack: self.packing.key, duty: cx.plan.duty, checksum: false };
-            let (content, cancellation) = (cx.plan.content.clone(), cx.attempt.cancellation().clone());
-            Box::new(Reader::new(disk.clone(), content, options, cancellation))
+            let options =
+                AssemblyOptions { pack: self.packing.key, relay_only: reading.relay_only, checksum: false };
+            Box::new(Reader::new(disk.clone(), cx.plan.content.clone(), options))
         };
         let Some(mut reader) = reading.reader.take().or_else(|| disk.map(start)) else { return };
         reading.pieces = unread.end;
@@ -157,6 +164,16 @@ impl Unpacking {
         let mut exchange = Exchange::at_peer(cx.shared, cx.attempt, geometry, blocks);
         reading.feed(cx, &mut exchange, totals)?;
         Ok(Some(exchange))
+    }
+
+    /// Whether the present attempt makes no copy.
+    pub(super) fn is_relay_only(&self) -> bool {
+        self.reading.as_ref().is_some_and(|reading| reading.relay_only)
+    }
+
+    /// Makes a job that is searching the disk end soon.
+    pub(super) fn stop(&self) {
+        self.blocks().into_iter().for_each(|blocks| blocks.assembly().stop());
     }
 
     /// Lets go of the disk after a failure.

@@ -8,20 +8,16 @@ use ratecast_content::{
     log::{self, Record},
 };
 use ratecast_store::Resumed;
-use ratecast_wire::{
-    RangeSet,
-    control::{Content, Duty},
-};
+use ratecast_wire::{RangeSet, control::Content};
 
 use super::blocks::PackBlocks;
-use crate::{AssemblyOptions, Cancellation, Disk, job::Failure};
+use crate::{AssemblyOptions, Disk, job::Failure};
 
 /// Calls block, so it moves into a job for each batch of pieces.
 pub(crate) struct Reader {
     disk: Arc<dyn Disk>,
     content: Content,
     options: AssemblyOptions,
-    cancellation: Cancellation,
     outline: OutlineReader,
     /// Present once the outline is whole.
     blocks: Option<Arc<PackBlocks>>,
@@ -74,15 +70,10 @@ impl Totals {
 }
 
 impl Reader {
-    pub(super) fn new(
-        disk: Arc<dyn Disk>,
-        content: Content,
-        options: AssemblyOptions,
-        cancellation: Cancellation,
-    ) -> Self {
+    pub(super) fn new(disk: Arc<dyn Disk>, content: Content, options: AssemblyOptions) -> Self {
         let totals = Totals { unknown: content.size, ..Totals::default() };
         let (outline, unpacked) = Default::default();
-        Self { disk, content, options, cancellation, outline, blocks: None, unpacked, totals }
+        Self { disk, content, options, outline, blocks: None, unpacked, totals }
     }
 
     pub(super) fn blocks(&self) -> Option<&Arc<PackBlocks>> {
@@ -126,8 +117,8 @@ impl Reader {
         }
         let catalog = Arc::new(Catalog::new(Arc::new(outline)));
         let options = AssemblyOptions { checksum, ..self.options };
-        let assembly = self.disk.assemble(catalog.clone(), options, self.cancellation.clone())?;
-        self.blocks = Some(Arc::new(PackBlocks::new(catalog, assembly, options.duty == Duty::RelayOnly)));
+        let assembly = self.disk.assemble(catalog.clone(), options)?;
+        self.blocks = Some(Arc::new(PackBlocks::new(catalog, assembly, options.relay_only)));
         Ok(())
     }
 
@@ -160,7 +151,6 @@ impl Reader {
             totals.needed_expanded += expanded;
         }
         news.blocks.push((row.len as usize, lacked > 0));
-        blocks.add(row, lacked > 0, &mut news.resumed);
-        Ok(())
+        Ok(blocks.add(row, lacked > 0, &mut news.resumed)?)
     }
 }

@@ -1,33 +1,19 @@
 //! The real disk, behind the traits that the state machine uses.
 
-use std::{
-    fs::File,
-    io::ErrorKind,
-    ops::Range,
-    os::unix::{ffi::OsStrExt, fs::FileExt},
-    path::PathBuf,
-    sync::{
-        Arc, OnceLock,
-        atomic::{AtomicU64, Ordering},
-    },
-};
+mod assembly;
+mod source;
+
+use std::{io::ErrorKind, os::unix::ffi::OsStrExt, path::PathBuf, sync::Arc};
 
 use bytes::Bytes;
-use ratecast_content::{Outline, Span};
-use ratecast_source_node::{Blocks, DiskError, Files};
-use ratecast_store::{Options, OutputDir, PlainSource, Resumed, Role, SavedRun, Source, StoreError};
+use ratecast_content::Catalog;
+use ratecast_source_node::{Blocks, DiskError};
+use ratecast_store::{Options, OutputDir, Resumed, Role, SavedRun, SetAside, StoreError};
 use ratecast_wire::{Manifest, blocks::BlockIndex, control::Duty, text::printable};
 
-use crate::{Cancellation, Disk, Download};
-
-pub(super) struct SourceFiles {
-    source: Source,
-    /// The file of compressed blocks, once one has been made, and how many bytes it has.
-    spool: OnceLock<Option<File>>,
-    spooled: AtomicU64,
-}
-
-struct Scanned(PlainSource);
+use self::assembly::Assembling;
+pub(super) use self::source::SourceFiles;
+use crate::{Assembly, AssemblyOptions, Cancellation, Disk, Download};
 
 pub(super) struct Folder {
     dir: OutputDir,
@@ -64,67 +50,8 @@ fn sorted<T>(result: Result<T, StoreError>) -> Result<T, DiskError> {
     })
 }
 
-impl SourceFiles {
-    pub(super) fn new(source: Source) -> Self {
-        Self { source, spool: OnceLock::new(), spooled: AtomicU64::new(0) }
-    }
-
-    fn spool_file(&self) -> Option<&File> {
-        let warn =
-            |error: &_| tracing::warn!("nothing is compressed, as no temporary file can be made: {error}");
-        self.spool.get_or_init(|| self.source.spool().inspect_err(warn).ok()).as_ref()
-    }
-}
-
-impl Files for SourceFiles {
-    fn outline(&self) -> Arc<Outline> {
-        self.source.outline().clone()
-    }
-
-    fn next_spans(&self) -> Result<Vec<Span>, DiskError> {
-        sorted(self.source.next_spans())
-    }
-
-    fn read(&self, stream: Range<u64>, buffer: &mut Vec<u8>) -> Result<(), DiskError> {
-        sorted(self.source.read(stream, buffer))
-    }
-
-    fn changed(&self, stream_offset: u64) -> DiskError {
-        DiskError::Damaged(self.source.changed(stream_offset).to_string())
-    }
-
-    fn spool(&self, frame: &[u8]) -> Option<u64> {
-        let file = self.spool_file()?;
-        // Half of what was free stays free for the machine's other users.
-        let place = self.spooled.load(Ordering::Relaxed);
-        let free =
-            rustix::fs::fstatvfs(file).map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize));
-        (place < free && file.write_all_at(frame, place).is_ok())
-            .then(|| self.spooled.fetch_add(frame.len() as u64, Ordering::Relaxed))
-    }
-
-    fn unspool(&self, place: u64, len: usize, buffer: &mut Vec<u8>) -> Result<(), DiskError> {
-        let start = buffer.len();
-        buffer.resize(start + len, 0);
-        let file = self.spool_file().ok_or(ErrorKind::NotFound.into());
-        file.and_then(|file| file.read_exact_at(&mut buffer[start..], place)).map_err(|error| {
-            DiskError::Io(format!("cannot read the temporary file of compressed data: {error}"))
-        })
-    }
-
-    fn plain(
-        &self,
-        proceed: &(dyn Fn() -> bool + Sync),
-    ) -> Result<(Arc<Manifest>, Arc<dyn Blocks>), DiskError> {
-        let plain = sorted(self.source.plain(&|_, _| proceed()))?;
-        Ok((plain.manifest().clone(), Arc::new(Scanned(plain))))
-    }
-}
-
-impl Blocks for Scanned {
-    fn read_block(&self, block: BlockIndex, buffer: Vec<u8>) -> Result<Vec<u8>, DiskError> {
-        sorted(self.0.read_block(block.0, buffer))
-    }
+fn place_of(set_aside: &SetAside) -> String {
+    printable(set_aside.path.as_os_str().as_bytes())
 }
 
 impl Folder {
@@ -136,11 +63,13 @@ impl Folder {
 impl Disk for Folder {
     fn assemble(
         &self,
-        _: Arc<ratecast_content::Catalog>,
-        _: crate::AssemblyOptions,
-        _: Cancellation,
-    ) -> Result<Arc<dyn crate::Assembly>, DiskError> {
-        Err(DiskError::Unsupported("this build does not offer packed transfers".into()))
+        catalog: Arc<Catalog>,
+        options: AssemblyOptions,
+    ) -> Result<Arc<dyn Assembly>, DiskError> {
+        let role = if options.relay_only { Role::Relay } else { Role::Receiver };
+        let checksum = options.checksum || self.options.checksum;
+        let assembly = self.dir.assemble(catalog, options.pack, Options { role, checksum, ..self.options });
+        Ok(Arc::new(Assembling::new(sorted(assembly)?)))
     }
 
     fn begin(
@@ -193,7 +122,7 @@ impl Download for Staged {
     }
 
     fn set_aside(&self) -> Option<String> {
-        self.download.set_aside().map(|set_aside| printable(set_aside.path.as_os_str().as_bytes()))
+        self.download.set_aside().map(place_of)
     }
 
     fn discard(&self) -> Result<(), DiskError> {
