@@ -35,12 +35,7 @@ struct ScriptedDisk {
 struct Whole(Cancellation);
 
 impl Disk for ScriptedDisk {
-    fn assemble(
-        &self,
-        _: Arc<Catalog>,
-        _: AssemblyOptions,
-        _: Cancellation,
-    ) -> Result<Arc<dyn Assembly>, DiskError> {
+    fn assemble(&self, _: Arc<Catalog>, _: AssemblyOptions) -> Result<Arc<dyn Assembly>, DiskError> {
         unreachable!("these transfers are plain")
     }
 
