@@ -28,7 +28,7 @@ services:
       RATECAST_HTTP: ":7401"
       RATECAST_WRITE_TICKET: /tickets/plain/ticket
       RATECAST_WRITE_PUBLISH_TICKET: /tickets/publish/ticket
-      # For `status`, `set` and `cancel` in this container.
+      # For `status`, `ls`, `set` and the like in this container.
       RATECAST_TICKET_FILE: /tickets/publish/ticket
     volumes:
       - state:/data
@@ -66,6 +66,7 @@ services:
     depends_on: *after-coordinator
     environment:
       RATECAST_OUT: /data
+      RATECAST_UPDATE: "yes"
       RATECAST_TICKET_FILE: /tickets/plain/ticket
       RATECAST_UP: ${RATECAST_PEER_UP:-}
       RATECAST_DOWN: ${RATECAST_PEER_DOWN:-}

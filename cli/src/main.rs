@@ -10,6 +10,7 @@ mod demo;
 mod exit;
 mod export;
 mod flags;
+mod fleet;
 mod generate;
 mod human;
 mod labels;
@@ -54,6 +55,16 @@ enum Command {
     Set(operate::SetArgs),
     /// Stop a transfer
     Cancel(operate::CancelArgs),
+    /// Show what has been sent, and which peers hold which version
+    Ls(fleet::LsArgs),
+    /// Show the past transfers, with their dates and results
+    History(fleet::HistoryArgs),
+    /// Stop keeping a name, and perhaps delete its copies
+    Remove(fleet::RemoveArgs),
+    /// Drop a retired machine from the known peers
+    Forget(fleet::ForgetArgs),
+    /// Shut a node out for good, or replace a ticket
+    Revoke(fleet::RevokeArgs),
     /// Read a received file or folder again, and check it against its manifest
     Verify(verify::Args),
     /// Show a scenario's allocation, finish times and lower bound, without a network
@@ -85,6 +96,11 @@ fn main() -> ExitCode {
         Command::Status(args) => signals::block_on(operate::status(args)),
         Command::Set(args) => signals::block_on(operate::set(args)),
         Command::Cancel(args) => signals::block_on(operate::cancel(args)),
+        Command::Ls(args) => signals::block_on(fleet::ls(args)),
+        Command::History(args) => signals::block_on(fleet::history(args)),
+        Command::Remove(args) => signals::block_on(fleet::remove(args)),
+        Command::Forget(args) => signals::block_on(fleet::forget(args)),
+        Command::Revoke(args) => signals::block_on(fleet::revoke(args)),
         Command::Verify(args) => verify::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Sweep(args) => sweep::run(args),

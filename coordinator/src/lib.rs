@@ -5,6 +5,7 @@
 
 mod blame;
 mod edges;
+mod fleet;
 mod machine;
 mod member;
 mod output;
@@ -16,6 +17,7 @@ mod testing;
 mod transfer;
 mod work;
 
+pub use fleet::{BadRow, Records, Row, Table};
 pub use machine::{Coordinator, MAX_NODES, Refusal};
 pub use member::matches;
 pub use output::{Event, Output};

@@ -7,7 +7,7 @@ use std::{
 
 use ratecast_transport::Role;
 use ratecast_wire::{
-    NodeId, TransferId,
+    Features, NodeId, TransferId,
     control::{Caps, Change, Kind, MAX_ADDRESSES, Measure, Profile, Stay},
     status::{LinkStatus, NodeStatus},
     units::Rate,
@@ -123,6 +123,15 @@ impl Member {
             Kind::Peer { stay, .. } => Some(stay),
             Kind::Source | Kind::Operator => None,
         }
+    }
+
+    /// Whether it is a peer that stays for every transfer.
+    pub(crate) fn is_standing(&self) -> bool {
+        self.stay() == Some(Stay::Always)
+    }
+
+    pub(crate) fn supports(&self, features: Features) -> bool {
+        self.profile.software.features.contains(features)
     }
 
     pub(crate) fn weight(&self) -> f64 {

@@ -2,9 +2,10 @@
 
 use std::net::SocketAddr;
 
+use ratecast_transport::{Role, Ticket};
 use ratecast_wire::{NodeId, TransferId, control::ToNode, status::TransferStatus};
 
-use crate::{Saved, Work};
+use crate::{Row, Saved, Work};
 
 /// Something to do for a [`Coordinator`](crate::Coordinator).
 #[derive(Debug)]
@@ -17,6 +18,18 @@ pub enum Output {
     Work(Work),
     /// Keep this for a restart.
     Save(Saved),
+    /// Store these changes to the [`Records`](crate::Records), together with any [`Save`](Self::Save) that comes from
+    /// the same call of `advance`.
+    Record(Vec<Row>),
+    /// Once the records are stored, give `role` a new secret and send `operator` the new ticket.
+    ReplaceSecret {
+        /// The ticket's role.
+        role: Role,
+        /// Who has asked.
+        operator: NodeId,
+        /// For the answer.
+        unaware: Vec<String>,
+    },
     /// Tell the user.
     Event(Event),
 }
@@ -39,4 +52,8 @@ pub enum Event {
     Corrupt { name: String, reported_by: String },
     /// A transfer is over.
     Ended(Box<TransferStatus>),
+    /// A node has been shut out for good.
+    Revoked { node: NodeId, name: String },
+    /// A ticket has been revoked, and this is the new one.
+    NewTicket(Ticket),
 }

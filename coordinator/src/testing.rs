@@ -7,6 +7,7 @@ use ratecast_transport::Role;
 use ratecast_wire::{
     ContentId, NodeId, Software,
     control::{Caps, Content, Kind, Profile, Progress, Stage, Stay, Terms},
+    fleet::{PastTransfer, Timestamp},
 };
 
 use crate::{
@@ -59,6 +60,25 @@ pub(crate) fn terms() -> Terms {
         standing: false,
         patience: 30 * SECOND,
         siblings: 0,
+        fleet: Default::default(),
+    }
+}
+
+pub(crate) fn past_transfer() -> PastTransfer {
+    PastTransfer {
+        transfer: "t".into(),
+        file: "f".into(),
+        content: "c".into(),
+        bytes: 1,
+        started_at: Timestamp(2),
+        seconds: 0.5,
+        ok: false,
+        error: Some("no".into()),
+        source: Some("s".into()),
+        catch_up: true,
+        copies: 3,
+        failed: 4,
+        absent: 5,
     }
 }
 

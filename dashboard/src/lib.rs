@@ -1,6 +1,6 @@
-//! Shows a [`Status`] over HTTP: the page at `/`, `/api/status`, `/metrics` and `/healthz`.
+//! Shows a coordinator over HTTP: the page at `/`, the JSON under `/api/`, `/metrics` and `/healthz`.
 //!
-//! A status is all that this crate is given, so it can neither change a transfer nor reveal a secret.
+//! This crate can only ask a [`Coordinator`] three questions, so it can neither change a transfer nor reveal a secret.
 
 mod hosts;
 mod http;
@@ -8,7 +8,11 @@ mod metrics;
 
 use std::{sync::Arc, time::Duration};
 
-use ratecast_wire::status::Status;
+use ratecast_wire::{
+    fleet::{Listing, PastTransfer},
+    status::Status,
+};
+use serde::Serialize;
 use tokio::{
     net::TcpListener,
     sync::Mutex,
@@ -18,7 +22,7 @@ use tokio::{
 pub use self::hosts::Hosts;
 use self::http::Response;
 
-/// A status is reused for this long, so that no number of readers can keep the coordinator from its work.
+/// An answer is reused for this long, so that no number of readers can keep the coordinator from its work.
 const FRESH_FOR: Duration = Duration::from_millis(200);
 /// A coordinator that takes longer than this to give its status is not healthy.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
@@ -35,15 +39,19 @@ const FILES: [(&str, &str, &str); 7] = [
     ("/view.js", SCRIPT, include_str!("../page/view.js")),
 ];
 
+/// What the dashboard asks of a coordinator. Each answer is `None` once that has stopped.
+pub trait Coordinator: Send + Sync + 'static {
+    /// Every node and transfer.
+    fn status(&self) -> impl Future<Output = Option<Status>> + Send;
+    /// What has been sent, and who holds what.
+    fn listing(&self) -> impl Future<Output = Option<Listing>> + Send;
+    /// The past transfers, oldest first.
+    fn history(&self) -> impl Future<Output = Option<Vec<PastTransfer>>> + Send;
+}
+
 /// Answers requests on `listener` until the future is dropped.
-///
-/// `status` gives the present status, or `None` once the coordinator has stopped.
-pub async fn serve<F, R>(listener: TcpListener, hosts: Hosts, status: F)
-where
-    F: Fn() -> R + Send + Sync + 'static,
-    R: Future<Output = Option<Status>> + Send + 'static,
-{
-    let site = Arc::new(Site { status, latest: Mutex::new(None) });
+pub async fn serve(listener: TcpListener, hosts: Hosts, coordinator: impl Coordinator) {
+    let site = Arc::new(Site::new(coordinator));
     http::serve(listener, hosts, move |path| {
         let site = site.clone();
         async move { site.get(&path).await }
@@ -51,57 +59,122 @@ where
     .await
 }
 
-struct Site<F> {
-    status: F,
-    latest: Mutex<Option<Arc<Snapshot>>>,
+struct Site<C> {
+    coordinator: C,
+    status: Recent<Snapshot>,
+    listing: Recent<Response>,
+    history: Recent<Response>,
 }
 
 /// One status, in each form that is served.
+#[derive(Clone)]
 struct Snapshot {
-    taken: Instant,
     json: Response,
     metrics: Response,
 }
 
-impl<F: Fn() -> R, R: Future<Output = Option<Status>>> Site<F> {
+/// An answer, and when it was made.
+struct Recent<T>(Mutex<Option<(Instant, T)>>);
+
+impl<C: Coordinator> Site<C> {
+    fn new(coordinator: C) -> Self {
+        Self { coordinator, status: Recent::new(), listing: Recent::new(), history: Recent::new() }
+    }
+
     async fn get(&self, path: &str) -> Response {
         if let Some(&(_, media_type, content)) = FILES.iter().find(|file| file.0 == path) {
             return Response::ok(media_type, content);
         }
-        let form: fn(&Snapshot) -> Response = match path {
-            "/api/status" => |snapshot| snapshot.json.clone(),
-            "/metrics" => |snapshot| snapshot.metrics.clone(),
-            "/healthz" => |_| Response::text("200 OK", "ok\n"),
-            _ => return Response::text("404 Not Found", "try /, /api/status, /metrics or /healthz\n"),
+        let answer = async {
+            Some(match path {
+                "/api/status" => self.snapshot().await?.json,
+                "/metrics" => self.snapshot().await?.metrics,
+                "/healthz" => self.snapshot().await.map(|_| Response::text("200 OK", "ok\n"))?,
+                "/api/ls" => {
+                    self.listing.get(async { large_json(self.coordinator.listing().await?).await }).await?
+                }
+                "/api/history" => {
+                    let history =
+                        async { large_json(History { transfers: self.coordinator.history().await? }).await };
+                    self.history.get(history).await?
+                }
+                _ => Response::text(
+                    "404 Not Found",
+                    "try /, /api/status, /api/ls, /api/history, /metrics or /healthz\n",
+                ),
+            })
         };
-        match timeout(STATUS_TIMEOUT, self.snapshot()).await {
-            Ok(Some(snapshot)) => form(&snapshot),
-            _ => Response::text("503 Service Unavailable", "the coordinator does not answer\n"),
-        }
+        let answer = timeout(STATUS_TIMEOUT, answer).await.ok().flatten();
+        answer
+            .unwrap_or_else(|| Response::text("503 Service Unavailable", "the coordinator does not answer\n"))
     }
 
-    async fn snapshot(&self) -> Option<Arc<Snapshot>> {
-        let mut latest = self.latest.lock().await;
-        if latest.as_ref().is_none_or(|snapshot| snapshot.taken.elapsed() >= FRESH_FOR) {
-            let status = (self.status)().await?;
-            *latest = Some(Arc::new(Snapshot {
-                json: Response::ok("application/json", serde_json::to_vec(&status).ok()?),
+    async fn snapshot(&self) -> Option<Snapshot> {
+        let take = async {
+            let status = self.coordinator.status().await?;
+            Some(Snapshot {
+                json: json(&status)?,
                 metrics: Response::ok(metrics::MEDIA_TYPE, metrics::render(&status)),
-                taken: Instant::now(),
-            }));
-        }
-        latest.clone()
+            })
+        };
+        self.status.get(take).await
     }
+}
+
+impl<T: Clone> Recent<T> {
+    fn new() -> Self {
+        Self(Mutex::new(None))
+    }
+
+    /// The last answer if that is fresh, or else the one that `make` gives.
+    async fn get(&self, make: impl Future<Output = Option<T>>) -> Option<T> {
+        let mut latest = self.0.lock().await;
+        if latest.as_ref().is_none_or(|(made, _)| made.elapsed() >= FRESH_FOR) {
+            let answer = make.await?;
+            *latest = Some((Instant::now(), answer));
+        }
+        latest.as_ref().map(|(_, answer)| answer.clone())
+    }
+}
+
+#[derive(Serialize)]
+struct History {
+    transfers: Vec<PastTransfer>,
+}
+
+fn json(value: &impl Serialize) -> Option<Response> {
+    Some(Response::ok("application/json", serde_json::to_vec(value).ok()?))
+}
+
+/// A large fleet's records are many megabytes as JSON, so that is not written on the coordinator's thread.
+async fn large_json(value: impl Serialize + Send + 'static) -> Option<Response> {
+    tokio::task::spawn_blocking(move || json(&value)).await.ok()?
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
+    struct Stopped;
+
+    impl Coordinator for Stopped {
+        async fn status(&self) -> Option<Status> {
+            None
+        }
+
+        async fn listing(&self) -> Option<Listing> {
+            None
+        }
+
+        async fn history(&self) -> Option<Vec<PastTransfer>> {
+            None
+        }
+    }
+
     #[tokio::test]
     async fn a_stopped_coordinator_is_unhealthy_and_its_page_still_loads() {
-        let site = Site { status: || async { None }, latest: Mutex::new(None) };
-        for path in ["/healthz", "/metrics", "/api/status"] {
+        let site = Site::new(Stopped);
+        for path in ["/healthz", "/metrics", "/api/status", "/api/ls", "/api/history"] {
             assert_eq!(site.get(path).await.status, "503 Service Unavailable");
         }
         assert_eq!(site.get("/").await.status, "200 OK");

@@ -31,7 +31,39 @@ pub(crate) fn render(status: &Status) -> String {
     nodes(&mut page, &status.nodes);
     let open: Vec<_> = status.transfers.iter().filter(|transfer| !transfer.state.has_ended()).collect();
     transfers(&mut page, &open);
+    fleet(&mut page, status);
     page.text
+}
+
+fn fleet(page: &mut Page, status: &Status) {
+    page.family("ratecast_absent_peers", "gauge", "Known peers that are off.");
+    page.sample(&[], status.absent.len());
+    page.family(
+        "ratecast_absent_peer_last_seen_timestamp_seconds",
+        "gauge",
+        "When a known peer that is off was last on.",
+    );
+    for peer in &status.absent {
+        page.sample(&[("node", &peer.id), ("name", &printable(&peer.name))], peer.last_seen.0);
+    }
+    page.family(
+        "ratecast_file_peers",
+        "gauge",
+        "Known peers, by how their copy compares with the latest version.",
+    );
+    for item in &status.items {
+        for (state, count) in [("current", item.current), ("stale", item.stale), ("missing", item.missing)] {
+            page.sample(&[("file", &item.name), ("state", state)], count);
+        }
+    }
+    page.family(
+        "ratecast_file_kept",
+        "gauge",
+        "1 if peers catch up on a name by themselves, and otherwise 0.",
+    );
+    for item in &status.items {
+        page.sample(&[("file", &item.name)], u8::from(item.kept));
+    }
 }
 
 fn nodes(page: &mut Page, nodes: &[NodeStatus]) {
@@ -93,7 +125,8 @@ impl Page {
     fn sample(&mut self, labels: &[(&str, &str)], value: impl Display) {
         let escape = |text: &str| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
         let labels: Vec<_> = labels.iter().map(|(key, text)| format!("{key}=\"{}\"", escape(text))).collect();
-        let _ = writeln!(self.text, "{}{{{}}} {value}", self.family, labels.join(","));
+        let labels = if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+        let _ = writeln!(self.text, "{}{labels} {value}", self.family);
     }
 }
 

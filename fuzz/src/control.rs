@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use ratecast_coordinator::{Coordinator, Output, Saved};
+use ratecast_coordinator::{Coordinator, Output, Records, Saved};
 use ratecast_transport::Role;
 use ratecast_wire::{
     ContentId, NodeId, Software, TransferId,
@@ -65,7 +65,7 @@ impl Run {
             JOIN => {
                 let role = if number == 0 { Role::Publish } else { Role::Plain };
                 let profile = script::decode::<Hello>(body)?.profile;
-                self.coordinator.handle_join(now, node, role, profile, address(number)).ok()?
+                self.coordinator.handle_join(now, node, Some(role), profile, address(number)).ok()?
             }
             SAY => self.coordinator.handle_message(now, node, script::decode(body)?),
             LEAVE => self.coordinator.handle_leave(now, node),
@@ -87,7 +87,13 @@ impl Run {
                 Output::Send(_, message) => {
                     assert!(script::decode::<ToNode>(&script::encode(&message)).is_some())
                 }
-                Output::Expel(..) | Output::Event(_) => {}
+                Output::Record(rows) => {
+                    for row in rows {
+                        let Some(value) = &row.value else { continue };
+                        assert_eq!(Records::default().restore(row.table, &row.key, value), Ok(()));
+                    }
+                }
+                Output::ReplaceSecret { .. } | Output::Expel(..) | Output::Event(_) => {}
             }
         }
         self.coordinator.poll_timeout();
@@ -140,6 +146,7 @@ fn opening(policy: &str, standing: bool) -> Vec<u8> {
         standing,
         patience: Duration::from_secs(9),
         siblings: 0,
+        fleet: Default::default(),
     };
     let change =
         Change { weight: Some(3.0), up: Some(None), down: Some(Some(Rate::from_bits_per_second(900_000))) };

@@ -82,6 +82,7 @@ impl Pair {
             standing: false,
             patience: Duration::ZERO,
             siblings: 0,
+            fleet: Default::default(),
         };
         nodes[0].publish(MANIFEST.clone(), Arc::new(Memory::default()), terms);
         for (node, (own, other)) in nodes.iter_mut().zip([(SOURCE, PEER), (PEER, SOURCE)]) {

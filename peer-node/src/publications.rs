@@ -30,6 +30,8 @@ pub struct Tree {
     pub checksum: bool,
     /// A new secret, from which the key that signs its log follows.
     pub seed: [u8; 32],
+    /// The id that peers check the whole tree against, if it is a copy that stands in for its sender's.
+    pub expected: Option<ContentId>,
 }
 
 /// How published content is sent.
@@ -62,6 +64,8 @@ struct Publication {
     attempt: Attempt,
     /// The tree, until a job has started to hash it for a plain transfer.
     unhashed: Option<Arc<dyn Files>>,
+    /// Whether the coordinator has been told, since the last offer, which id a packed tree has turned out to have.
+    has_told_id: bool,
 }
 
 impl Publications {
@@ -72,12 +76,16 @@ impl Publications {
         blocks: Arc<dyn Blocks>,
         terms: Terms,
     ) {
-        self.add(shared, Form::Plain(manifest, blocks), terms, None);
+        let form = Form::Plain(manifest, blocks);
+        self.add(shared, form.content(), form, terms, None);
     }
 
     pub(crate) fn add_tree(&mut self, shared: &mut Shared, tree: Tree, terms: Terms) {
         let packer = Packer::new(tree.files.clone(), tree.compression, tree.checksum, &tree.seed);
-        self.add(shared, Form::Packed(Box::new(packer)), terms, Some(tree.files));
+        let form = Form::Packed(Box::new(packer));
+        let mut content = form.content();
+        content.packing.iter_mut().for_each(|packing| packing.expected = tree.expected);
+        self.add(shared, content, form, terms, Some(tree.files));
     }
 
     /// Drops a publication, and returns the id that it had on the wire.
@@ -123,8 +131,10 @@ impl Publications {
 
     /// The coordinator says which chunks to pack.
     pub(crate) fn handle_pack(&mut self, key: [u8; 32], groups: Vec<Vec<Range<u32>>>) {
-        let named =
-            self.all.values_mut().find(|publication| publication.content.packing == Some(Packing { key }));
+        let named = self
+            .all
+            .values_mut()
+            .find(|publication| publication.content.packing.is_some_and(|packing| packing.key == key));
         if let Some(Publication { form: Form::Packed(packer), .. }) = named {
             packer.want(groups);
         }
@@ -140,7 +150,10 @@ impl Publications {
     ) -> Result<(), Failure> {
         let Some(publication) = self.all.get_mut(&id) else { return Ok(()) };
         match (outcome, &mut publication.form) {
-            (Outcome::Packed(product), Form::Packed(packer)) => packer.finish(product, link_waits)?,
+            (Outcome::Packed(product), Form::Packed(packer)) => {
+                packer.finish(product, link_waits)?;
+                publication.tell_id(shared);
+            }
             (Outcome::Packed(_), Form::Plain(..)) => {}
             (Outcome::Hashed(manifest, blocks), form) => {
                 *form = Form::Plain(manifest, blocks);
@@ -161,9 +174,16 @@ impl Publications {
         }
     }
 
-    fn add(&mut self, shared: &mut Shared, form: Form, terms: Terms, unhashed: Option<Arc<dyn Files>>) {
-        let (content, attempt) = (form.content(), Attempt::new(shared, TransferId(0)));
-        let mut publication = Publication { form, content, terms, attempt, unhashed };
+    fn add(
+        &mut self,
+        shared: &mut Shared,
+        content: Content,
+        form: Form,
+        terms: Terms,
+        unhashed: Option<Arc<dyn Files>>,
+    ) {
+        let attempt = Attempt::new(shared, TransferId(0));
+        let mut publication = Publication { form, content, terms, attempt, unhashed, has_told_id: false };
         self.coordinator.into_iter().for_each(|features| publication.offer(shared, features));
         self.all.insert(publication.content.id, publication);
     }
@@ -175,8 +195,20 @@ impl Publication {
             || (coordinator.contains(Features::PACKS) && self.content.size <= MAX_PACKED_SIZE)
         {
             shared.tell_coordinator(ToCoordinator::Publish(self.content.clone(), self.terms.clone()));
+            self.has_told_id = false;
+            self.tell_id(shared);
         } else if self.start_hashing(shared) && !coordinator.contains(Features::PACKS) {
             shared.emit(Event::HeldBack(self.content.id, Vec::new()));
+        }
+    }
+
+    /// Tells the coordinator the id of a packed tree, once all of that has been read.
+    fn tell_id(&mut self, shared: &mut Shared) {
+        if let (Form::Packed(packer), false) = (&self.form, self.has_told_id)
+            && let Some(content) = packer.catalog().id()
+        {
+            self.has_told_id = true;
+            shared.tell_coordinator(ToCoordinator::Scanned { outline: self.content.id, content });
         }
     }
 
@@ -217,7 +249,7 @@ impl Form {
                     name: outline.name().into(),
                     size: listing.size(),
                     manifest_len: log_len.min(Manifest::MAX_ENCODED_LEN as u64) as u32,
-                    packing: Some(Packing { key: packer.key() }),
+                    packing: Some(Packing { key: packer.key(), expected: None }),
                 }
             }
         }

@@ -54,6 +54,15 @@ pub enum StoreError {
     /// Something else already has the transfer's name.
     #[error("{} exists and differs ({difference}); move it away or use --overwrite", show(path))]
     TargetDiffers { path: PathBuf, difference: Difference },
+    /// A delivered copy is no longer as it arrived.
+    #[error(
+        "{} was changed after it arrived ({difference}), and is left alone; undo that, or move it away",
+        show(path)
+    )]
+    Edited { path: PathBuf, difference: Difference },
+    /// There is no record that ratecast put the target there.
+    #[error("{} exists and was not delivered by ratecast, so it is left alone; move it away", show(path))]
+    NotDelivered { path: PathBuf },
     /// Something took the transfer's name while it was being received.
     #[error(
         "{} appeared during the transfer and was left alone; move it away or use --overwrite",

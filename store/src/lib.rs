@@ -36,7 +36,7 @@ pub use error::StoreError;
 #[doc(hidden)]
 pub use journal::fuzz_journal;
 pub use options::{Options, Role};
-pub use output::OutputDir;
+pub use output::{ChunkedCopy, DeliveredCopy, OutputDir, PlainCopy};
 pub use pack::PackFolder;
 pub use publish::SetAside;
 pub use source::{PlainSource, Source, SourceOptions};

@@ -198,6 +198,14 @@ impl Authority {
         }
     }
 
+    /// Gives `role` a new secret, which ends its earlier tickets.
+    pub fn replace_secret(&mut self, role: Role) {
+        match role {
+            Role::Plain => self.plain = Secret(random()),
+            Role::Publish => self.publish = Secret(random()),
+        }
+    }
+
     /// The role that `secret` proves.
     pub fn role_of(&self, secret: &Secret) -> Option<Role> {
         // Hashes compare in constant time.

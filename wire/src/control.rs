@@ -9,6 +9,7 @@ pub use ratecast_proto::control::{
 
 use crate::{
     ContentId, NodeId, Software, TransferId,
+    fleet::{Deletion, FleetTerms, HeldCopy, Listing, PastTransfer},
     status::{Status, TransferStatus},
     units::Rate,
 };
@@ -74,7 +75,7 @@ impl Content {
     ///
     /// A transfer gets a new edition when its source restarts, and when it becomes plain for a released peer.
     pub fn edition(&self) -> u32 {
-        self.packing.map_or(0, |Packing { key: [a, b, c, d, ..] }| u32::from_le_bytes([a, b, c, d]))
+        self.packing.map_or(0, |Packing { key: [a, b, c, d, ..], .. }| u32::from_le_bytes([a, b, c, d]))
     }
 }
 
@@ -83,6 +84,9 @@ impl Content {
 pub struct Packing {
     /// The key that signs the pack's log. It tells this pack from others of the same content.
     pub key: [u8; 32],
+    /// The id that the content must turn out to have. It is set when a peer stands in for the sender, since the
+    /// outline's id does not cover the files' data.
+    pub expected: Option<ContentId>,
 }
 
 /// How a source wants its content distributed.
@@ -101,6 +105,8 @@ pub struct Terms {
     /// How many other contents the source offers along with this one. They make a *bundle*, whose transfers start
     /// and end together.
     pub siblings: u32,
+    /// What it asks of the standing fleet.
+    pub fleet: FleetTerms,
 }
 
 /// A message to the coordinator.
@@ -139,6 +145,68 @@ pub enum ToCoordinator {
         answered: u32,
         /// The chunks that it lacks.
         chunks: Vec<Range<u32>>,
+    },
+    /// Source: it has read all of the packed content that it published. Sent again after every reconnection.
+    Scanned {
+        /// The id that it was published under.
+        outline: ContentId,
+        /// The id that covers its data too.
+        content: ContentId,
+    },
+    /// Peer: every copy that it holds in a range of names. Sent after joining, and whenever that changes.
+    Copies {
+        /// The first name of the range.
+        from: Vec<u8>,
+        /// The first name past the range, if it has an end.
+        until: Option<Vec<u8>>,
+        /// The copies.
+        copies: Vec<HeldCopy>,
+    },
+    /// Peer: it cannot do as [`ToNode::StandIn`] asks.
+    CannotStandIn {
+        /// The version that it was asked for.
+        content: ContentId,
+        /// Why not.
+        reason: String,
+    },
+    /// Peer: the answer to [`ToNode::Delete`].
+    Deleted {
+        /// The copy's name.
+        name: Vec<u8>,
+        /// Why the copy is still there.
+        error: Option<String>,
+    },
+    /// Operator: asks for [`ToNode::Listing`].
+    List {
+        /// A name or a glob, if not all names are meant.
+        name: Option<String>,
+    },
+    /// Operator: asks for [`ToNode::History`].
+    History {
+        /// A name or a glob, if not all names are meant.
+        name: Option<String>,
+    },
+    /// Operator: stops keeping a name. The answer is [`ToNode::Removed`].
+    Remove {
+        /// The name.
+        name: String,
+        /// Whether peers are to delete their copies.
+        delete: bool,
+    },
+    /// Operator: drops known peers that are off. The answer is [`ToNode::Forgotten`].
+    Forget {
+        /// A glob on names, or an id.
+        peer: String,
+    },
+    /// Operator: shuts one node out for good. The answer is [`ToNode::Revoked`].
+    Revoke {
+        /// Its name or id.
+        peer: String,
+    },
+    /// Operator: replaces a ticket. The answer is [`ToNode::NewTicket`].
+    RevokeTicket {
+        /// Whether the publish ticket is meant, or the plain one.
+        publish: bool,
     },
 }
 
@@ -243,6 +311,66 @@ pub enum ToNode {
         content: ContentId,
         /// The names of those peers.
         peers: Vec<String>,
+    },
+    /// To a source: something that its user should know.
+    Remark {
+        /// A sentence, in which names are escaped.
+        text: String,
+    },
+    /// The nodes whose vouchers are void, in place of any earlier list. No link with them is kept or opened.
+    Barred {
+        /// The nodes.
+        nodes: Vec<NodeId>,
+    },
+    /// To a peer: publish your copy of this version, with [`FleetTerms::catch_up`].
+    StandIn {
+        /// The copy's name.
+        name: Vec<u8>,
+        /// The version.
+        content: ContentId,
+    },
+    /// To a peer: delete this copy, if nobody has changed it and you may replace it.
+    Delete {
+        /// The copy's name.
+        name: Vec<u8>,
+    },
+    /// The answer to [`ToCoordinator::List`].
+    Listing {
+        /// What has been sent, and who holds what.
+        listing: Listing,
+    },
+    /// The answer to [`ToCoordinator::History`].
+    History {
+        /// The transfers, oldest first.
+        transfers: Vec<PastTransfer>,
+    },
+    /// The answer to [`ToCoordinator::Remove`].
+    Removed {
+        /// What became of each copy that was to be deleted.
+        copies: Vec<Deletion>,
+    },
+    /// The answer to [`ToCoordinator::Forget`].
+    Forgotten {
+        /// The peers' labels.
+        peers: Vec<String>,
+    },
+    /// The answer to [`ToCoordinator::Revoke`].
+    Revoked {
+        /// The node's label.
+        name: String,
+        /// Its id.
+        node: NodeId,
+        /// The names of the connected nodes that do not understand [`ToNode::Barred`].
+        unaware: Vec<String>,
+    },
+    /// The answer to [`ToCoordinator::RevokeTicket`].
+    NewTicket {
+        /// The new ticket's secret.
+        secret: Secret,
+        /// The addresses that the coordinator puts into tickets.
+        addresses: Vec<String>,
+        /// The names of the connected nodes that do not understand [`ToNode::Barred`].
+        unaware: Vec<String>,
     },
 }
 

@@ -12,6 +12,7 @@ use crate::{
     encoding::{
         Extensions, expect_end, fixed, malformed, messages, put_sized, record, take_extensions, take_sized,
     },
+    fleet::*,
     link::*,
     status::*,
     symbols::Run,
@@ -31,8 +32,8 @@ record!(Software { version, features } + {});
 
 // Control.
 record!(Content { id, name, size, manifest_len } + { 1: packing });
-record!(Packing { key } + {});
-record!(Terms { policy, wait_for, to, standing, patience } + { 9: siblings });
+record!(Packing { key } + { 1: expected });
+record!(Terms { policy, wait_for, to, standing, patience } + { 1: fleet, 9: siblings });
 record!(Change { weight, up, down } + {});
 record!(Report { up, down, transfers } + {});
 record!(Progress { stage, held_bytes, tally, inflows } + {
@@ -53,6 +54,16 @@ messages!(ToCoordinator {
     8: Cancel(transfer),
 } + {
     9: Wants { transfer, key, answered, chunks },
+    16: Scanned { outline, content },
+    17: Copies { from, until, copies },
+    18: CannotStandIn { content, reason },
+    19: Deleted { name, error },
+    20: List { name },
+    21: History { name },
+    22: Remove { name, delete },
+    23: Forget { peer },
+    24: Revoke { peer },
+    25: RevokeTicket { publish },
 });
 
 messages!(ToNode {
@@ -68,16 +79,52 @@ messages!(ToNode {
     8: Pack { transfer, key, groups },
     9: NeedsPlain { content, peers },
     15: Bundle { transfers, paths },
+    16: Remark { text },
+    17: Barred { nodes },
+    18: StandIn { name, content },
+    19: Delete { name },
+    20: Listing { listing },
+    21: History { transfers },
+    22: Removed { copies },
+    23: Revoked { name, node, unaware },
+    24: NewTicket { secret, addresses, unaware },
+    25: Forgotten { peers },
 });
 
+// The fleet.
+record!(FleetTerms { all, keep, catch_up } + {});
+record!(HeldCopy { name, content } + {});
+record!(KnownPeer { name, id, online, last_seen } + {});
+record!(Spread { name, kept, current, stale, missing } + {});
+record!(Listing { peers, items } + {});
+record!(Item { name, content, bytes, sent_at, kept, deleting, other_versions, holdings, errors } + {});
+record!(Deletion { name, id, error } + {});
+record!(
+    PastTransfer {
+        transfer,
+        file,
+        content,
+        bytes,
+        started_at,
+        seconds,
+        ok,
+        error,
+        source,
+        catch_up,
+        copies,
+        failed,
+        absent
+    } + {}
+);
+
 // Status.
-record!(Status { nodes, transfers } + { 1: version });
+record!(Status { nodes, transfers } + { 1: version, 2: absent, 3: items });
 record!(NodeStatus { id, name, source, address, weight, up, down, corrupt } + { 1: version });
 record!(TransferStatus {
     id, name, bytes, policy, state, error, source, waiting_for, seconds, weighted_mean_seconds, planned_seconds,
     bound_seconds, epochs, bottleneck, peers, edges, history
 } + {
-    1: packed_bytes, 2: joined, 3: unmatched
+    1: packed_bytes, 2: joined, 3: unmatched, 4: absent
 });
 record!(PeerStatus {
     id, name, weight, state, error, held_bytes, rate, planned_rate, seconds, planned_seconds, eta_seconds,
@@ -122,5 +169,37 @@ impl Wire for Features {
 
     fn take(input: &mut &[u8], version: Version) -> Result<Self, DecodeError> {
         u64::take(input, version).map(Self)
+    }
+}
+
+impl Wire for Timestamp {
+    fn put(&self, out: &mut Vec<u8>, version: Version) {
+        self.0.put(out, version);
+    }
+
+    fn take(input: &mut &[u8], version: Version) -> Result<Self, DecodeError> {
+        u64::take(input, version).map(Self)
+    }
+}
+
+/// One number, since a listing has one of these for every pair of a peer and a name.
+impl Wire for Holding {
+    fn put(&self, out: &mut Vec<u8>, version: Version) {
+        let number = match *self {
+            Self::Unconcerned => 0,
+            Self::Missing => 1,
+            Self::Current => 2,
+            Self::Stale(place) => place.saturating_add(3),
+        };
+        number.put(out, version);
+    }
+
+    fn take(input: &mut &[u8], version: Version) -> Result<Self, DecodeError> {
+        Ok(match u32::take(input, version)? {
+            0 => Self::Unconcerned,
+            1 => Self::Missing,
+            2 => Self::Current,
+            number => Self::Stale(number - 3),
+        })
     }
 }

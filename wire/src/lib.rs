@@ -9,6 +9,7 @@
 pub mod blocks;
 pub mod control;
 mod encoding;
+pub mod fleet;
 mod index;
 mod layout;
 pub mod link;

@@ -9,6 +9,8 @@ pub use ratecast_proto::status::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::fleet::{KnownPeer, Spread};
+
 /// Every node and transfer.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Status {
@@ -18,6 +20,12 @@ pub struct Status {
     pub transfers: Vec<TransferStatus>,
     /// The coordinator's release of ratecast.
     pub version: Option<String>,
+    /// The known peers that are off.
+    #[serde(default)]
+    pub absent: Vec<KnownPeer>,
+    /// How far each name that has been sent has spread.
+    #[serde(default)]
+    pub items: Vec<Spread>,
 }
 
 /// A connected node.
@@ -88,6 +96,9 @@ pub struct TransferStatus {
     /// The names and globs that its source asked for, and that no peer has matched.
     #[serde(default)]
     pub unmatched: Vec<String>,
+    /// Once it has ended: the known peers that it was meant for, and that were off and got no copy.
+    #[serde(default)]
+    pub absent: Vec<KnownPeer>,
 }
 
 /// A peer's part in a transfer.

@@ -43,9 +43,12 @@ impl Features {
     pub const NONE: Self = Self(0);
     /// It takes part in transfers whose [`Content`](crate::control::Content) has a packing.
     pub const PACKS: Self = Self(1 << 0);
+    /// A coordinator with it keeps a catalogue. A node with it refuses links with barred nodes, and a peer also says
+    /// what it holds, stands in for a sender, and deletes copies.
+    pub const FLEET: Self = Self(1 << 1);
 
     /// What this release can do.
-    pub const SUPPORTED: Self = Self::PACKS;
+    pub const SUPPORTED: Self = Self(Self::PACKS.0 | Self::FLEET.0);
 
     /// Whether every feature of `other` is in the set.
     pub const fn contains(self, other: Self) -> bool {

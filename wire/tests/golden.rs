@@ -12,6 +12,7 @@ use ratecast_wire::{
     Version::{V1, V2},
     Wire,
     control::*,
+    fleet::*,
     link::*,
     status::*,
 };
@@ -102,7 +103,7 @@ fn openings(table: &mut Table) {
 
 fn control(table: &mut Table) {
     let ToCoordinator::Publish(content, terms) = released("ToCoordinator::Publish") else { unreachable!() };
-    table.add("Content+packing", Content { packing: Some(Packing { key: KEY }), ..content });
+    table.add("Content+packing", Content { packing: Some(Packing { key: KEY, expected: None }), ..content });
     table.add("Terms+siblings", Terms { siblings: 2, ..terms });
     table.add("ToNode::Bundle", ToNode::Bundle { transfers: vec![TRANSFER], paths: 3 });
     let progress = Progress {
@@ -146,6 +147,82 @@ fn editions(table: &mut Table) {
     table.add("Progress+edition", Progress { edition: 7, ..Progress::default() });
 }
 
+fn fleet(table: &mut Table) {
+    let ToCoordinator::Publish(_, terms) = released("ToCoordinator::Publish") else { unreachable!() };
+    table.add("Terms+fleet", Terms { fleet: FleetTerms { all: true, keep: true, catch_up: false }, ..terms });
+    table.add("Packing+expected", Packing { key: KEY, expected: Some(ContentId([0xcc; 32])) });
+    table.add("FleetTerms", FleetTerms { all: false, keep: true, catch_up: true });
+
+    let (content, name, text) = (ContentId([0xcc; 32]), || b"f".to_vec(), |text: &str| text.to_owned());
+    let copies = vec![HeldCopy { name: name(), content }];
+    for (label, message) in [
+        ("Scanned", ToCoordinator::Scanned { outline: ContentId(KEY), content }),
+        ("Copies", ToCoordinator::Copies { from: b"a".into(), until: Some(b"z".into()), copies }),
+        ("CannotStandIn", ToCoordinator::CannotStandIn { content, reason: text("r") }),
+        ("Deleted", ToCoordinator::Deleted { name: name(), error: Some(text("e")) }),
+        ("List", ToCoordinator::List { name: Some(text("f")) }),
+        ("History", ToCoordinator::History { name: Some(text("f")) }),
+        ("Remove", ToCoordinator::Remove { name: text("f"), delete: true }),
+        ("Forget", ToCoordinator::Forget { peer: text("p") }),
+        ("Revoke", ToCoordinator::Revoke { peer: text("p") }),
+        ("RevokeTicket", ToCoordinator::RevokeTicket { publish: true }),
+    ] {
+        table.add(&format!("ToCoordinator::{label}"), message);
+    }
+
+    let peers = || vec![KnownPeer { name: text("p"), id: text("i"), online: true, last_seen: Timestamp(2) }];
+    let item = Item {
+        name: text("f"),
+        content: text("c"),
+        bytes: 3,
+        sent_at: Timestamp(4),
+        kept: true,
+        deleting: false,
+        other_versions: vec![text("o")],
+        holdings: vec![Holding::Unconcerned, Holding::Missing, Holding::Current, Holding::Stale(0)],
+        errors: vec![(5, text("e"))],
+    };
+    let past = PastTransfer {
+        transfer: text("t"),
+        file: text("f"),
+        content: text("c"),
+        bytes: 1,
+        started_at: Timestamp(2),
+        seconds: 0.5,
+        ok: false,
+        error: Some(text("e")),
+        source: Some(text("s")),
+        catch_up: true,
+        copies: 3,
+        failed: 4,
+        absent: 5,
+    };
+    let (copies, unaware) =
+        (vec![Deletion { name: text("p"), id: text("i"), error: None }], || vec![text("u")]);
+    for (label, message) in [
+        ("Remark", ToNode::Remark { text: text("r") }),
+        ("Barred", ToNode::Barred { nodes: vec![NodeId(2)] }),
+        ("StandIn", ToNode::StandIn { name: name(), content }),
+        ("Delete", ToNode::Delete { name: name() }),
+        ("Listing", ToNode::Listing { listing: Listing { peers: peers(), items: vec![item] } }),
+        ("History", ToNode::History { transfers: vec![past] }),
+        ("Removed", ToNode::Removed { copies }),
+        ("Forgotten", ToNode::Forgotten { peers: vec![text("p")] }),
+        ("Revoked", ToNode::Revoked { name: text("p"), node: NodeId(2), unaware: unaware() }),
+        (
+            "NewTicket",
+            ToNode::NewTicket { secret: Secret([7; 16]), addresses: vec![text("a")], unaware: unaware() },
+        ),
+    ] {
+        table.add(&format!("ToNode::{label}"), message);
+    }
+
+    let items = vec![Spread { name: text("f"), kept: true, current: 2, stale: 3, missing: 4 }];
+    table.add("Status+fleet", Status { absent: peers(), items, ..Status::default() });
+    let ToNode::Status(mut status) = released("ToNode::Status") else { unreachable!() };
+    table.add("TransferStatus+absent", TransferStatus { absent: peers(), ..status.transfers.remove(0) });
+}
+
 #[test]
 fn version_2_has_fixed_bytes() {
     let mut table = Table::default();
@@ -155,7 +232,7 @@ fn version_2_has_fixed_bytes() {
     table.add_released::<ToNode>("ToNode");
     table.add_released::<Frame>("Frame");
     table.add_released::<Message>("Message");
-    for part in [openings, control, status, editions] {
+    for part in [openings, control, status, editions, fleet] {
         part(&mut table);
     }
 

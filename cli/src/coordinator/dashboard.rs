@@ -6,9 +6,30 @@ use std::{
 };
 
 use anyhow::anyhow;
-use ratecast_coordinator::runtime::Server;
+use ratecast_coordinator::runtime::{Server, StatusSource};
 use ratecast_transport::address::Address;
+use ratecast_wire::{
+    fleet::{Listing, PastTransfer},
+    status::Status,
+};
 use tokio::net::TcpListener;
+
+/// A running coordinator, as the dashboard sees it.
+struct Observed(StatusSource);
+
+impl ratecast_dashboard::Coordinator for Observed {
+    async fn status(&self) -> Option<Status> {
+        self.0.get().await
+    }
+
+    async fn listing(&self) -> Option<Listing> {
+        self.0.listing().await
+    }
+
+    async fn history(&self) -> Option<Vec<PastTransfer>> {
+        self.0.history().await
+    }
+}
 
 /// HTTP has no usual port here, and a random one is of use only to those who ask for it with `:0`.
 pub(super) fn parse_address(text: &str) -> Result<Address, String> {
@@ -33,10 +54,11 @@ pub(super) async fn start(
         anyhow!("cannot serve HTTP on {address}: {error}; choose another address with --http")
     })?;
     let (bound, source) = (listener.local_addr()?, server.status_source());
-    tokio::spawn(ratecast_dashboard::serve(listener, ratecast_dashboard::Hosts::new(hosts), move || {
-        let source = source.clone();
-        async move { source.get().await }
-    }));
+    tokio::spawn(ratecast_dashboard::serve(
+        listener,
+        ratecast_dashboard::Hosts::new(hosts),
+        Observed(source),
+    ));
     Ok(bound)
 }
 

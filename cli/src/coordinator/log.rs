@@ -1,6 +1,7 @@
 //! A coordinator's events, as lines for people and as JSON.
 
 use ratecast_coordinator::Event;
+use ratecast_transport::Role;
 use ratecast_wire::text::printable;
 use serde_json::json;
 
@@ -43,6 +44,19 @@ pub(super) fn tell(event: Event, json: bool) {
                 printable(&reported_by)
             );
             ("corrupt", line, json!({ "name": name, "reported_by": reported_by }))
+        }
+        Event::Revoked { node, name } => (
+            "revoked",
+            format!("{} ({node}) was revoked", printable(&name)),
+            json!({ "id": node.to_string(), "name": name }),
+        ),
+        Event::NewTicket(ticket) => {
+            let publish = ticket.role == Role::Publish;
+            let line = format!(
+                "the {} ticket was revoked, and there is a new one",
+                if publish { "publish" } else { "plain" }
+            );
+            ("ticket_revoked", line, json!({ "publish": publish }))
         }
         Event::Ended(status) => {
             let how = status

@@ -15,8 +15,11 @@ use std::{
 };
 
 use anyhow::{Context, anyhow};
-use ratecast_coordinator::runtime::{Config, DEFAULT_PORT, Server};
-use ratecast_transport::{Role, address::Address, write_private};
+use ratecast_coordinator::{
+    Event,
+    runtime::{Config, DEFAULT_PORT, Server},
+};
+use ratecast_transport::{Role, Ticket, address::Address, write_private};
 use serde_json::json;
 
 use crate::{
@@ -40,11 +43,11 @@ pub(crate) struct Args {
     #[arg(long, env = "RATECAST_HTTP_HOST", value_name = "NAME", value_delimiter = ',', value_parser = dashboard::parse_host)]
     http_host: Vec<String>,
 
-    /// Write a plain ticket to this file at every start, readable only by this user
+    /// Write a plain ticket to this file at every start and after `revoke`, readable only by this user
     #[arg(long, env = "RATECAST_WRITE_TICKET", value_name = "FILE")]
     write_ticket: Option<PathBuf>,
 
-    /// Write a publish ticket to this file at every start, readable only by this user
+    /// Write a publish ticket to this file at every start and after `revoke`, readable only by this user
     #[arg(long, env = "RATECAST_WRITE_PUBLISH_TICKET", value_name = "FILE")]
     write_publish_ticket: Option<PathBuf>,
 
@@ -77,11 +80,15 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
         Some(address) => Some(dashboard::start(address, &args.http_host, &server).await?),
         None => None,
     };
-    for (role, path) in [(Role::Publish, args.write_publish_ticket), (Role::Plain, args.write_ticket)] {
-        let Some(path) = path else { continue };
-        write_private(&path, format!("{}\n", server.ticket(role)).as_bytes())
-            .with_context(|| format!("cannot write the ticket file {path:?}"))
-            .map_err(bad_input)?;
+    let write_ticket = |ticket: &Ticket| {
+        let path = if ticket.role == Role::Publish { &args.write_publish_ticket } else { &args.write_ticket };
+        path.iter().try_for_each(|path| {
+            write_private(path, format!("{ticket}\n").as_bytes())
+                .with_context(|| format!("cannot write the ticket file {path:?}"))
+        })
+    };
+    for role in [Role::Publish, Role::Plain] {
+        write_ticket(&server.ticket(role)).map_err(bad_input)?;
     }
 
     let listen = server.local_address();
@@ -107,7 +114,15 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     }
 
     let mut stop = Stop::Terminate;
-    server.run(async { stop = signals.next().await }, |event| log::tell(event, json)).await;
+    let on_event = |event| {
+        if let Event::NewTicket(ticket) = &event
+            && let Err(error) = write_ticket(ticket)
+        {
+            tracing::warn!("{error:#}");
+        }
+        log::tell(event, json);
+    };
+    server.run(async { stop = signals.next().await }, on_event).await;
     stop.of_daemon()
 }
 

@@ -9,7 +9,7 @@ use ratecast_transport::{
     quic::{Channel, Endpoint, EndpointOptions, Liveness},
 };
 use ratecast_wire::{
-    Software,
+    Features, Software,
     control::{Caps, Change, Kind, MAX_REPLY_LEN, Profile, ToCoordinator, ToNode},
     status::Status,
     text::printable,
@@ -117,6 +117,7 @@ pub(crate) struct Operator {
     ticket: Ticket,
     endpoint: Endpoint,
     channel: Channel,
+    coordinator_features: Features,
 }
 
 impl Operator {
@@ -133,8 +134,12 @@ impl Operator {
             incarnation: 0,
             software: Software::current(),
         };
-        let (channel, _) = join(&endpoint, &ticket, profile).await?;
-        Ok(Self { ticket, endpoint, channel })
+        let (channel, welcome) = join(&endpoint, &ticket, profile).await?;
+        Ok(Self { ticket, endpoint, channel, coordinator_features: welcome.software.features })
+    }
+
+    pub(crate) fn coordinator_features(&self) -> Features {
+        self.coordinator_features
     }
 
     pub(crate) async fn status(&mut self) -> anyhow::Result<Status> {
@@ -148,7 +153,7 @@ impl Operator {
         self.endpoint.close().await;
     }
 
-    async fn ask(&mut self, message: ToCoordinator) -> Result<ToNode, JoinError> {
+    pub(crate) async fn ask(&mut self, message: ToCoordinator) -> Result<ToNode, JoinError> {
         let exchange = async {
             self.channel.writer.write(&message).await?;
             self.channel.reader.read(MAX_REPLY_LEN).await

@@ -97,6 +97,10 @@ struct PeerFlags {
     #[arg(long, env = "RATECAST_OVERWRITE")]
     overwrite: bool,
 
+    /// Replace a copy that ratecast delivered and nobody has changed. Anything else is left alone and reported
+    #[arg(long, env = "RATECAST_UPDATE")]
+    update: bool,
+
     /// Apply owners, setuid and setgid bits, and extended attributes, if the sender has --archive too
     #[arg(long, env = "RATECAST_ARCHIVE")]
     archive: bool,

@@ -13,7 +13,7 @@ use ratecast_peer_node::{
     runtime::{Destination, Notice, Running},
 };
 use ratecast_store::{Options, OutputDir};
-use ratecast_transport::{Identity, Ticket};
+use ratecast_transport::{Identity, Role, Ticket};
 use ratecast_wire::{
     TransferId,
     control::{Caps, Kind, Progress, Stage, Stay, UNKNOWN_TRANSFER},
@@ -84,6 +84,12 @@ impl Receiver {
         stay: Stay,
     ) -> anyhow::Result<Self> {
         let contact = Contact::through(&ticket, stay == Stay::Always);
+        if ticket.role == Role::Publish {
+            tracing::warn!(
+                "this is a publish ticket, with which this machine could put files on every peer; a peer needs only \
+                 the plain one, from `ratecast ticket`"
+            );
+        }
         let name = flags.name.get();
         let caps = Caps { up: flags.up, down: flags.down };
         let mut config =
@@ -92,6 +98,7 @@ impl Receiver {
         dir.carry("key")?;
         config.destination = Some(Destination {
             dir,
+            update: flags.update,
             options: Options {
                 overwrite: flags.overwrite,
                 archive: flags.archive,
@@ -181,7 +188,7 @@ impl Receiver {
             Notice::Event(event) => return Ok(self.handle_event(event)),
             Notice::Hooked(transfer, result) => self.settle(transfer, result),
             Notice::Bundle { transfers, paths } => return Ok(Some(Step::Bundle { transfers, paths })),
-            Notice::Progress(..) | Notice::Declined(..) => {}
+            Notice::Progress(..) | Notice::Declined(..) | Notice::Remark(_) => {}
         }
         Ok(None)
     }

@@ -25,6 +25,7 @@ use ratecast_transport::{Ticket, sleep_until};
 use ratecast_wire::{
     ContentId,
     control::{Caps, Kind, Terms},
+    fleet::FleetTerms,
     status::TransferStatus,
     units::Rate,
 };
@@ -35,7 +36,7 @@ use crate::{
     contact::Contact,
     exit::{Interrupted, bad_input},
     flags::{self, Json, NameFlag, NetworkFlags, TicketFlags},
-    human,
+    fleet, human,
     signals::{self, Signals},
 };
 
@@ -84,6 +85,14 @@ struct SourceFlags {
     #[arg(long, env = "RATECAST_TO", value_name = "NAME", value_delimiter = ',', value_parser = parse_glob)]
     to: Vec<String>,
 
+    /// Wait for known peers that are off too, for as long as --patience, and fail unless all get a copy
+    #[arg(long, env = "RATECAST_ALL")]
+    all: bool,
+
+    /// Make this the fleet's wanted version of its name. Peers that return or join fetch it from those that hold it
+    #[arg(long, env = "RATECAST_KEEP")]
+    keep: bool,
+
     #[command(flatten)]
     content: scan::ContentFlags,
 
@@ -123,7 +132,15 @@ impl SourceFlags {
             standing,
             patience: self.patience,
             siblings: 0,
+            fleet: FleetTerms { all: self.all, keep: self.keep, catch_up: false },
         }
+    }
+
+    /// The flag that needs a standing coordinator with a catalogue, if one is given.
+    fn fleet_flag(&self) -> Option<&'static str> {
+        [(self.keep, "--keep"), (self.all, "--all")]
+            .into_iter()
+            .find_map(|(given, flag)| given.then_some(flag))
     }
 
     fn node(&self, ticket: Ticket) -> Config {
@@ -149,6 +166,7 @@ struct Sender {
     embedded: Option<Embedded>,
     /// One for each path, once all are scanned.
     offers: Vec<Offer>,
+    fleet_flag: Option<&'static str>,
 }
 
 struct Offer {
@@ -161,6 +179,12 @@ pub(crate) async fn send(args: SendArgs) -> anyhow::Result<()> {
     deadline.into_iter().for_each(signals::set_deadline);
     let mut signals = Signals::new()?;
     let ticket = args.flags.ticket.optional(None)?;
+    let fleet_flag = args.flags.fleet_flag();
+    if let Some(flag) = fleet_flag.filter(|_| ticket.is_none()) {
+        return Err(bad_input(anyhow!(
+            "{flag} is for the peers of a standing coordinator, so it needs a ticket"
+        )));
+    }
     scan::check_paths(&args.paths, &args.flags.content)?;
     if ticket.is_some() && (args.code || args.linger.is_some_and(|time| !time.is_zero())) {
         return Err(bad_input(anyhow!(
@@ -183,7 +207,7 @@ pub(crate) async fn send(args: SendArgs) -> anyhow::Result<()> {
         None => Embedded::start(&args).await.map(|(config, embedded)| (config, Some(embedded)))?,
     };
     let node = Running::start(config).await?;
-    let mut sender = Sender { node, contact: Contact::new(false), embedded, offers: Vec::new() };
+    let mut sender = Sender { node, contact: Contact::new(false), embedded, offers: Vec::new(), fleet_flag };
     let mut result = tokio::select! {
         result = sender.distribute(&args) => result,
         _ = signals.next() => Err(Interrupted.into()),
@@ -209,12 +233,17 @@ pub(crate) async fn send(args: SendArgs) -> anyhow::Result<()> {
 
     let Sender { node, embedded, offers, .. } = sender;
     let statuses = offers.into_iter().map(|offer| offer.view.into_status()).collect();
-    let result = report::conclude(statuses, result, args.flags.output.json);
+    let result = report::conclude(statuses, result, args.flags.output.json, args.flags.keep);
     if let Some(embedded) = embedded {
         embedded.stop(interrupted).await;
     }
     node.stop().await;
     result
+}
+
+/// Fails if the coordinator that `node` has joined would ignore `fleet_flag`.
+fn check_coordinator(node: &Running, fleet_flag: Option<&str>) -> anyhow::Result<()> {
+    fleet_flag.map_or(Ok(()), |flag| fleet::require_catalogue(node.coordinator_features(), flag))
 }
 
 impl Sender {
@@ -251,7 +280,10 @@ impl Sender {
                 Some(never) = async { Some(self.embedded.as_mut()?.tend().await) } => match never {},
             };
             match notice {
-                Notice::Joined => drop(self.contact.joined()),
+                Notice::Joined => {
+                    self.contact.joined();
+                    check_coordinator(&self.node, self.fleet_flag)?;
+                }
                 Notice::Disconnected(error) => self.contact.lost(error)?,
                 Notice::Declined(_, reason) => return Err(anyhow!(human::reason(&reason))),
                 Notice::Event(Event::Unreadable(_, reason)) => return Err(anyhow!(reason)),
@@ -261,6 +293,7 @@ impl Sender {
                     }
                 }
                 Notice::Event(Event::HeldBack(_, peers)) => view::held_back(&peers),
+                Notice::Remark(text) => tracing::warn!("{}", human::reason(&text)),
                 Notice::Event(_) | Notice::Hooked(..) | Notice::Bundle { .. } => {}
             }
         }

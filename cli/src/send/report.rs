@@ -2,12 +2,13 @@
 
 use anyhow::anyhow;
 use ratecast_wire::{
+    fleet::KnownPeer,
     status::{PeerState, PeerStatus, TransferStatus},
     text::printable,
 };
 use serde::Serialize;
 
-use crate::{exit::BadInput, human, labels::Namesakes, table, terminal};
+use crate::{exit::BadInput, fleet, human, labels::Namesakes, table, terminal};
 
 /// The lines of a terminal that the table leaves for the rest of the report.
 const LINES_BESIDE_ROWS: usize = 8;
@@ -27,6 +28,8 @@ struct Report<'a> {
     epochs: u32,
     /// The names and globs of `--to` that no peer matched.
     unmatched: &'a [String],
+    /// The known peers that it was meant for, and that were off.
+    absent: &'a [KnownPeer],
     peers: Vec<PeerReport<'a>>,
 }
 
@@ -56,6 +59,7 @@ pub(super) fn conclude(
     mut statuses: Vec<Option<TransferStatus>>,
     result: anyhow::Result<()>,
     json: bool,
+    keep: bool,
 ) -> anyhow::Result<()> {
     if result.as_ref().is_err_and(|error| error.is::<BadInput>()) {
         return result;
@@ -68,7 +72,7 @@ pub(super) fn conclude(
         let own =
             status.as_ref().and_then(|status| Some((&status.name, human::reason(status.error.as_ref()?))));
         let error = result.as_ref().err().map(ToString::to_string).or(own.clone().map(|(_, error)| error));
-        print(status.as_ref(), error, json);
+        print(status.as_ref(), error, json, keep);
         failures.extend(
             own.map(|(name, error)| if statuses.len() > 1 { format!("{name}: {error}") } else { error }),
         );
@@ -76,7 +80,7 @@ pub(super) fn conclude(
     result.and_then(|()| if failures.is_empty() { Ok(()) } else { Err(anyhow!(failures.join("; "))) })
 }
 
-fn print(status: Option<&TransferStatus>, error: Option<String>, json: bool) {
+fn print(status: Option<&TransferStatus>, error: Option<String>, json: bool, keep: bool) {
     let cause = error.clone().unwrap_or_default();
     let mut report = Report { ok: error.is_none(), error, ..Report::default() };
     if let Some(status) = status {
@@ -91,6 +95,7 @@ fn print(status: Option<&TransferStatus>, error: Option<String>, json: bool) {
             bound_seconds: status.bound_seconds,
             epochs: status.epochs,
             unmatched: &status.unmatched,
+            absent: &status.absent,
             peers: status.peers.iter().map(|peer| PeerReport::of(peer, &cause)).collect(),
             ..report
         };
@@ -109,6 +114,8 @@ fn print(status: Option<&TransferStatus>, error: Option<String>, json: bool) {
             human::reason(peer.error.unwrap_or_default())
         ));
     }
+    let is_kept = keep && report.peers.iter().any(|peer| peer.seconds.is_some());
+    fleet::warn_of_absent(report.file.unwrap_or_default(), report.absent, is_kept);
 }
 
 impl<'a> PeerReport<'a> {

@@ -12,7 +12,7 @@ use ratecast_transport::address::{self, Address};
 use ratecast_wire::status::TransferStatus;
 
 use super::{
-    SourceFlags, scan,
+    SourceFlags, check_coordinator, scan,
     view::{self, View},
 };
 use crate::{contact::Contact, exit::bad_input, human, signals::Signals, terminal};
@@ -74,6 +74,7 @@ async fn serve(node: &mut Running, sources: Vec<Source>, flags: &SourceFlags) ->
         let (content, reason) = match node.next().await {
             Notice::Joined => {
                 contact.joined();
+                check_coordinator(node, flags.fleet_flag())?;
                 if flags.output.json {
                     terminal::event("ready", serde_json::json!({ "listen": node.local_address() }));
                 }
@@ -91,6 +92,10 @@ async fn serve(node: &mut Running, sources: Vec<Source>, flags: &SourceFlags) ->
             Notice::Declined(content, reason) => (content, reason),
             Notice::Event(Event::HeldBack(_, peers)) => {
                 view::held_back(&peers);
+                continue;
+            }
+            Notice::Remark(text) => {
+                tracing::warn!("{}", human::reason(&text));
                 continue;
             }
             Notice::Event(_) | Notice::Hooked(..) | Notice::Bundle { .. } => continue,

@@ -95,6 +95,7 @@ async fn converse(
             standing: false,
             patience: Duration::from_secs(3600),
             siblings: 0,
+            fleet: Default::default(),
         };
         channel.writer.write(&ToCoordinator::Publish(content, terms)).await?;
     }

@@ -1,30 +1,35 @@
 //! The coordinator's state machine. Inputs are `handle_*`; then [`Coordinator::advance`] decides, and `poll_*`
 //! gives outputs.
 
+mod keep;
 mod operate;
 mod publish;
+mod records;
+mod revoke;
 #[cfg(test)]
 mod tests;
 
 use std::{
     collections::{BTreeMap, VecDeque},
     net::SocketAddr,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use ratecast_transport::Role;
 use ratecast_wire::{
-    NodeId, Software, TransferId,
+    Features, NodeId, Software, TransferId,
     control::{
         Change, Kind, MAX_ADDRESSES, MAX_NAME_LEN, MAX_WEIGHT, Profile, Report, ToCoordinator, ToNode,
         UNKNOWN_TRANSFER,
     },
+    fleet::Timestamp,
     status::{Status, TransferStatus},
 };
 
 use self::publish::Offer;
 use crate::{
-    Event, Output, Saved, Worked,
+    Event, Output, Records, Saved, Worked,
+    fleet::{CatchUps, Deletions, Deliveries, WallClock},
     member::{Member, Swarm},
     transfer::{Bundle, Context, Transfer, natural_key},
 };
@@ -47,6 +52,9 @@ pub enum Refusal {
     /// It wants more than its ticket allows.
     #[error("a plain ticket can only receive and relay; get one from `ratecast ticket --publish`")]
     NeedsPublishTicket,
+    /// An operator has shut its key out.
+    #[error("this node has been revoked; ask the fleet's operator")]
+    Revoked,
     /// There is no room.
     #[error("the coordinator has its limit of {MAX_NODES} nodes")]
     Full,
@@ -69,6 +77,11 @@ pub struct Coordinator {
     ended: VecDeque<TransferStatus>,
     /// What operators have changed, for the incarnation that they changed it for.
     changes: BTreeMap<NodeId, (u64, Change)>,
+    records: Records,
+    deliveries: Deliveries,
+    catch_ups: CatchUps,
+    deletions: Deletions,
+    clock: WallClock,
     next_id: u32,
     holds_transfers: bool,
     outputs: VecDeque<Output>,
@@ -93,6 +106,11 @@ impl Coordinator {
                 .into_iter()
                 .map(|(node, incarnation, change)| (node, (incarnation, change)))
                 .collect(),
+            records: Records::default(),
+            deliveries: Deliveries::default(),
+            catch_ups: CatchUps::default(),
+            deletions: Deletions::default(),
+            clock: WallClock { at: now, time_then: SystemTime::UNIX_EPOCH },
             next_id: first_id,
             holds_transfers: false,
             outputs: VecDeque::new(),
@@ -101,15 +119,26 @@ impl Coordinator {
         }
     }
 
-    /// Admits a node whose ticket has `role`, in place of any earlier connection of it.
+    /// The same coordinator, which remembers `records` of an earlier run.
+    pub fn with_records(self, records: Records) -> Self {
+        Self { records, ..self }
+    }
+
+    /// Says that the time of day is `time` at `now`. It is used only for what is recorded.
+    pub fn set_clock(&mut self, now: Instant, time: SystemTime) {
+        (self.now, self.clock) = (now, WallClock { at: now, time_then: time });
+    }
+
+    /// Admits a node, in place of any earlier connection of it. `ticket` is the role that its secret proves, if any.
     pub fn handle_join(
         &mut self,
         now: Instant,
         id: NodeId,
-        role: Role,
+        ticket: Option<Role>,
         profile: Profile,
         address: SocketAddr,
     ) -> Result<(), Refusal> {
+        let role = self.records.passes.role(id, ticket, matches!(profile.kind, Kind::Peer { .. }))?;
         check_profile(role, &profile)?;
         if self.swarm.members.len() >= MAX_NODES && !self.swarm.members.contains_key(&id) {
             return Err(Refusal::Full);
@@ -129,7 +158,11 @@ impl Coordinator {
         }
         let joined =
             member.stay().map(|_| Event::Joined { node: id, name: member.profile.name.clone(), address });
+        let has_voucher = gets_voucher(&member.profile);
         self.swarm.members.insert(id, member);
+        if has_voucher {
+            self.note_admitted(id, ticket);
+        }
         if let Some(event) = joined {
             self.outputs.push_back(Output::Event(event));
             self.each_transfer(|transfer, cx| transfer.handle_joined(cx, id));
@@ -140,6 +173,8 @@ impl Coordinator {
     /// A node's connection has ended.
     pub fn handle_leave(&mut self, now: Instant, id: NodeId) {
         self.now = now;
+        self.note_seen(id);
+        self.deletions.note_left(id);
         let Some(member) = self.swarm.remove(id) else { return };
         for (&other, _) in self
             .swarm
@@ -151,6 +186,9 @@ impl Coordinator {
         }
         self.queued.retain(|offer| offer.source != id);
         self.each_transfer(|transfer, cx| transfer.handle_left(cx, id));
+        for transfer in self.catch_ups.note_left(now, id) {
+            self.end(transfer, Err("the peer that stood in for its sender left".into()));
+        }
         if member.stay().is_some() {
             self.outputs.push_back(Output::Event(Event::Left { node: id, name: member.profile.name }));
         }
@@ -161,6 +199,7 @@ impl Coordinator {
         self.now = now;
         let Some(member) = self.swarm.members.get(&from) else { return };
         let (name, may_publish) = (member.profile.name.clone(), member.role == Role::Publish);
+        let is_standing = member.is_standing();
         match message {
             ToCoordinator::Report(report) => self.handle_report(from, report),
             ToCoordinator::Unreachable(other) | ToCoordinator::Reachable(other) => {
@@ -182,6 +221,27 @@ impl Coordinator {
                     transfer.handle_wants(now, from, key, answered, chunks)
                 });
             }
+            ToCoordinator::List { name } => {
+                self.send(from, ToNode::Listing { listing: self.listing(name.as_deref()) })
+            }
+            ToCoordinator::History { name } => {
+                self.send(from, ToNode::History { transfers: self.history(name.as_deref()) })
+            }
+            ToCoordinator::Copies { from: first, until, copies } => {
+                self.handle_copies(from, &first, until.as_deref(), &copies)
+            }
+            ToCoordinator::Deleted { name, error } => self.handle_deleted(from, &name, error.as_deref()),
+            ToCoordinator::CannotStandIn { content, reason } => {
+                self.handle_cannot_stand_in(from, content, &reason)
+            }
+            ToCoordinator::Publish(content, terms) if terms.fleet.catch_up => {
+                self.handle_stand_in(from, content)
+            }
+            ToCoordinator::Scanned { outline, content } => self.handle_scanned(from, outline, content),
+            // A node can withdraw only what it is the source of, which for a peer is a catch-up.
+            ToCoordinator::Withdraw(content, reason) if is_standing => {
+                self.handle_withdraw(from, content, reason)
+            }
             _ if !may_publish => {
                 self.handle_leave(now, from);
                 self.outputs.push_back(Output::Expel(from, Refusal::NeedsPublishTicket.to_string()));
@@ -195,6 +255,22 @@ impl Coordinator {
             ToCoordinator::Cancel(which) => {
                 let answer = self.cancel(which.as_deref());
                 self.outputs.push_back(Output::Send(from, ToNode::Answer(answer)));
+            }
+            ToCoordinator::Remove { name, delete } => {
+                if let Err(reason) = self.remove(from, &name, delete) {
+                    self.send(from, ToNode::Answer(Err(reason)));
+                }
+            }
+            ToCoordinator::Forget { peer } => {
+                let answer = self.forget(&peer).map(|peers| ToNode::Forgotten { peers });
+                self.send(from, answer.unwrap_or_else(|reason| ToNode::Answer(Err(reason))));
+            }
+            ToCoordinator::Revoke { peer } => {
+                let answer = self.revoke(&peer).unwrap_or_else(|reason| ToNode::Answer(Err(reason)));
+                self.send(from, answer);
+            }
+            ToCoordinator::RevokeTicket { publish } => {
+                self.revoke_ticket(from, if publish { Role::Publish } else { Role::Plain })
             }
         }
     }
@@ -220,8 +296,16 @@ impl Coordinator {
         self.each_transfer(|transfer, cx| {
             over.extend(transfer.advance(cx).map(|outcome| (transfer.id(), outcome)))
         });
+        over.retain(|(id, _)| {
+            !self.transfers.get(id).is_some_and(|transfer| self.deliveries.awaits_id(transfer))
+        });
         over.into_iter().for_each(|(id, outcome)| self.end(id, outcome));
+        self.advance_keeping();
 
+        let rows = self.records.take_rows();
+        if !rows.is_empty() {
+            self.outputs.push_back(Output::Record(rows));
+        }
         if self.unsaved && now >= self.next_save {
             (self.unsaved, self.next_save) = (false, now + SAVE_INTERVAL);
             self.outputs.push_back(Output::Save(self.save(now)));
@@ -238,6 +322,7 @@ impl Coordinator {
         let waiting = !self.queued.is_empty() || self.transfers.values().any(Transfer::is_waiting);
         let blame = self.swarm.members.values().filter_map(|member| member.blame.expires_at()).min();
         let own = [blame, waiting.then(|| self.now + PATIENCE_TICK), self.unsaved.then_some(self.next_save)];
+        let own = own.into_iter().chain([self.catch_ups.due(), self.deletions.due()]);
         self.transfers.values().map(|transfer| transfer.due(self.now)).chain(own).flatten().min()
     }
 
@@ -251,6 +336,8 @@ impl Coordinator {
             nodes,
             transfers: open.chain(self.ended.iter().cloned()).collect(),
             version: Some(Software::current().version),
+            absent: self.absent(),
+            items: self.records.catalogue.spreads(),
         }
     }
 
@@ -287,6 +374,7 @@ impl Coordinator {
     fn handle_report(&mut self, from: NodeId, report: Report) {
         self.swarm.members.entry(from).and_modify(|member| member.record(report.up, report.down));
         for (id, progress) in report.transfers {
+            self.note_stage(id, from, &progress.stage);
             if self.with_transfer(id, |transfer, cx| transfer.handle_progress(cx, from, progress)).is_none() {
                 let ended = self.ended.iter().find(|ended| ended.id == id.to_string());
                 let reason = ended.map_or(Some(UNKNOWN_TRANSFER.into()), |ended| ended.error.clone());
@@ -322,16 +410,36 @@ impl Coordinator {
 
     fn end(&mut self, id: TransferId, outcome: Result<(), String>) {
         let Some(transfer) = self.transfers.remove(&id) else { return };
-        let status = transfer.end(&mut self.split().1, outcome);
+        let (name, past) = (transfer.content().name.clone(), self.past_transfer(&transfer));
+        let status = transfer.end(&mut self.split().1, outcome.clone());
+        // A peer that keeps failing to catch up would otherwise push every real transfer out of the history.
+        let past = past(&status);
+        self.note_ended(&name, &status, past.catch_up, outcome.err().as_deref());
+        if !past.catch_up || past.copies > 0 {
+            self.records.history.push(past);
+        }
+        self.deliveries.close(id);
+        // The history and the open transfers are stored together, so that a restart cannot end a transfer twice.
+        self.next_save = self.now;
         self.swarm.revive_idle_edges(|node| self.transfers.values().any(|transfer| transfer.includes(node)));
         self.ended.push_front(status);
         self.ended.truncate(ENDED_SHOWN);
+    }
+
+    fn send(&mut self, to: NodeId, message: ToNode) {
+        self.outputs.push_back(Output::Send(to, message));
+    }
+
+    /// The time of day.
+    fn time(&self) -> Timestamp {
+        self.clock.time(self.now)
     }
 
     fn split(&mut self) -> (&mut BTreeMap<TransferId, Transfer>, Context<'_>) {
         let cx = Context {
             now: self.now,
             swarm: &mut self.swarm,
+            catalogue: &self.records.catalogue,
             outputs: &mut self.outputs,
             unsaved: &mut self.unsaved,
         };
@@ -351,6 +459,18 @@ impl Coordinator {
         let (transfers, mut cx) = self.split();
         transfers.get_mut(&id).map(|transfer| action(transfer, &mut cx))
     }
+}
+
+/// Whether a node is vouched for, and its key remembered so that it can be barred.
+///
+/// An operator opens no links and has a new key each time, so it gets a voucher only if it is old enough to expect one.
+pub(crate) fn gets_voucher(profile: &Profile) -> bool {
+    profile.kind != Kind::Operator || !profile.software.features.contains(Features::FLEET)
+}
+
+/// The node that `text` is the id of, written as ratecast prints it.
+fn parse_id(text: &str) -> Option<NodeId> {
+    u64::from_str_radix(text, 16).ok().map(NodeId).filter(|node| node.to_string() == text)
 }
 
 fn check_profile(role: Role, profile: &Profile) -> Result<(), Refusal> {

@@ -67,6 +67,8 @@ impl Coordinator {
             down: change.down.or(kept.down),
         };
         self.unsaved = true;
+        self.note_seen(node);
+        self.catch_ups.note_news(self.now);
         self.outputs.push_back(Output::Send(node, ToNode::Caps(caps)));
         self.each_transfer(|transfer, cx| {
             transfer.handle_changed(cx, node, &format!("new settings for {name}"))

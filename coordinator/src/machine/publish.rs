@@ -4,13 +4,17 @@ use std::time::{Duration, Instant};
 
 use ratecast_planner::Policy;
 use ratecast_wire::{
-    ContentId, Geometry, Manifest, NodeId, TransferId,
+    ContentId, Features, Geometry, Manifest, NodeId, TransferId,
     control::{Content, Kind, MAX_TRANSFERS, Terms, ToNode},
     text::printable,
 };
 
 use super::Coordinator;
-use crate::{Output, transfer::Transfer};
+use crate::{
+    Output,
+    fleet::{Intent, MAX_KEPT},
+    transfer::Transfer,
+};
 
 /// How long an offer waits for a transfer of the same name to end: time enough to notice a source's death.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(4);
@@ -23,13 +27,25 @@ pub(super) struct Offer {
     terms: Terms,
     policy: Policy,
     made: Instant,
+    /// Whether its source has been told that it waits.
+    announced: bool,
+    /// The id that its source has given for packed content.
+    scanned: Option<ContentId>,
 }
 
 impl Coordinator {
     pub(super) fn handle_publish(&mut self, source: NodeId, content: Content, mut terms: Terms) {
         terms.patience = terms.patience.min(MAX_PATIENCE);
         match self.check_offer(source, &content, &terms) {
-            Ok(policy) => self.place(Offer { source, content, terms, policy, made: self.now }),
+            Ok(policy) => self.place(Offer {
+                source,
+                content,
+                terms,
+                policy,
+                made: self.now,
+                announced: false,
+                scanned: None,
+            }),
             Err(reason) => self.decline(source, content.id, reason),
         }
     }
@@ -49,6 +65,17 @@ impl Coordinator {
         }
     }
 
+    pub(super) fn note_scanned_while_queued(
+        &mut self,
+        source: NodeId,
+        outline: ContentId,
+        content: ContentId,
+    ) {
+        let own =
+            self.queued.iter_mut().filter(|offer| offer.source == source && offer.content.id == outline);
+        own.for_each(|offer| offer.scanned = Some(content));
+    }
+
     pub(super) fn retry_queued(&mut self) {
         std::mem::take(&mut self.queued).into_iter().for_each(|offer| self.place(offer));
     }
@@ -56,6 +83,8 @@ impl Coordinator {
     fn check_offer(&self, source: NodeId, content: &Content, terms: &Terms) -> Result<Policy, String> {
         let policy: Policy = terms.policy.parse().map_err(|error| format!("{error}"))?;
         let peers = self.swarm.peers().count().max(terms.wait_for as usize);
+        let other_kept =
+            || self.records.catalogue.with_intent(Intent::Kept).filter(|(name, _)| *name != content.name);
         if self.swarm.members.get(&source).is_none_or(|member| member.profile.kind != Kind::Source) {
             Err("only a source can publish".into())
         } else if !policy.runs_live() {
@@ -71,13 +100,21 @@ impl Coordinator {
             || content.name.len() > 255
         {
             Err("the content is past the limits on its size, its manifest or its name".into())
+        } else if terms.fleet.keep && other_kept().count() >= MAX_KEPT {
+            Err(format!("{MAX_KEPT} names are kept already; `ratecast remove` stops keeping one"))
         } else {
             Ok(policy)
         }
     }
 
     /// Two transfers of one name would race for it on every peer, so the second waits or takes over.
-    fn place(&mut self, offer: Offer) {
+    fn place(&mut self, mut offer: Offer) {
+        self.stop_catch_up(&offer.content.name, "a sender has taken its name");
+        // A daemon waits for as long as it takes, if it can be told that it does.
+        let can_be_told =
+            self.swarm.members.get(&offer.source).is_some_and(|source| source.supports(Features::FLEET));
+        let stays = offer.terms.standing && can_be_told;
+        let is_early = self.now < offer.made + QUEUE_PATIENCE;
         if let Some(rival) =
             self.transfers.values().find(|transfer| transfer.content().name == offer.content.name)
         {
@@ -88,7 +125,14 @@ impl Coordinator {
                 source if same && source.is_none_or(|source| source == offer.source) => {
                     return self.attach(id, offer);
                 }
-                Some(_) if self.now < offer.made + QUEUE_PATIENCE && self.queued.len() < MAX_TRANSFERS => {
+                Some(_) if (is_early || stays) && self.queued.len() < MAX_TRANSFERS => {
+                    if stays && !std::mem::replace(&mut offer.announced, true) {
+                        let name = printable(&offer.content.name);
+                        let text = format!(
+                            "{name} is waiting for transfer {id} of the same name to end; `ratecast cancel {id}` stops that one"
+                        );
+                        self.send(offer.source, ToNode::Remark { text });
+                    }
                     return self.queued.push(offer);
                 }
                 Some(_) => {
@@ -116,24 +160,42 @@ impl Coordinator {
                 format!("the limit of {MAX_TRANSFERS} open transfers is reached"),
             );
         }
+        self.catch_ups.forget_failures(&offer.content.name);
+        self.deletions.forget(&offer.content.name);
+        let id = self.open_transfer(offer.source, offer.content, offer.terms, offer.policy);
+        offer.scanned.into_iter().for_each(|content| self.deliveries.note_scanned(id, content));
+    }
+
+    pub(super) fn open_transfer(
+        &mut self,
+        source: NodeId,
+        content: Content,
+        terms: Terms,
+        policy: Policy,
+    ) -> TransferId {
         let id = loop {
             self.next_id = self.next_id.wrapping_add(1);
             if !self.transfers.contains_key(&TransferId(self.next_id)) {
                 break TransferId(self.next_id);
             }
         };
-        self.transfers.insert(
-            id,
-            Transfer::new(self.now, id, offer.content.clone(), offer.terms.clone(), offer.policy),
-        );
-        self.attach(id, offer);
-    }
-
-    fn attach(&mut self, id: TransferId, Offer { source, content, terms, .. }: Offer) {
+        self.transfers.insert(id, Transfer::new(self.now, id, content.clone(), terms.clone(), policy));
         self.with_transfer(id, |transfer, cx| transfer.attach_source(cx, source, content, terms));
+        id
     }
 
-    fn decline(&mut self, source: NodeId, content: ContentId, reason: String) {
+    /// Has `offer` go on with the open transfer `id`.
+    fn attach(&mut self, id: TransferId, Offer { source, content, terms, scanned, .. }: Offer) {
+        match self.transfers.get(&id).is_some_and(|transfer| *transfer.content() == content) {
+            true => self.deliveries.note_new_terms(id),
+            false => self.deliveries.close(id),
+        }
+        self.with_transfer(id, |transfer, cx| transfer.attach_source(cx, source, content, terms));
+        scanned.into_iter().for_each(|content| self.deliveries.note_scanned(id, content));
+        self.enter_deliveries(id);
+    }
+
+    pub(super) fn decline(&mut self, source: NodeId, content: ContentId, reason: String) {
         self.outputs.push_back(Output::Send(source, ToNode::Declined(content, reason)));
     }
 }

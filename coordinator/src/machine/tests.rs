@@ -1,5 +1,7 @@
 //! The whole state machine, given messages by hand.
 
+mod keeping;
+
 use ratecast_wire::{
     control::{Progress, Stage, Stay, Terms},
     status::{PeerState, TransferState},
@@ -16,13 +18,19 @@ const PEER: Kind = Kind::Peer { weight: 1.0, stay: Stay::Always };
 struct Rig {
     now: Instant,
     coordinator: Coordinator,
+    /// What the coordinator has sent.
+    sent: Vec<(NodeId, ToNode)>,
 }
 
 impl Rig {
     /// A source, and the standing peers `a` and `b`.
     fn new() -> Self {
         let now = Instant::now();
-        let mut rig = Self { now, coordinator: Coordinator::new(now, 0, Saved::default(), Duration::ZERO) };
+        let mut rig = Self {
+            now,
+            sent: Vec::new(),
+            coordinator: Coordinator::new(now, 0, Saved::default(), Duration::ZERO),
+        };
         for (node, name, kind) in [(SOURCE, "source", Kind::Source), (A, "a", PEER), (B, "b", PEER)] {
             rig.join(node, profile(name, kind)).unwrap();
         }
@@ -30,7 +38,7 @@ impl Rig {
     }
 
     fn join(&mut self, node: NodeId, profile: Profile) -> Result<(), Refusal> {
-        self.coordinator.handle_join(self.now, node, Role::Publish, profile, ([192, 0, 2, 1], 1).into())
+        self.coordinator.handle_join(self.now, node, Some(Role::Publish), profile, ([192, 0, 2, 1], 1).into())
     }
 
     /// Wakes the coordinator whenever it asks for that, until `time` has passed.
@@ -41,9 +49,13 @@ impl Rig {
             let outputs: Vec<_> = std::iter::from_fn(|| self.coordinator.poll_output()).collect();
             let mut worked = false;
             for output in outputs {
-                if let Output::Work(work) = output {
-                    self.coordinator.handle_worked(self.now, work.run());
-                    worked = true;
+                match output {
+                    Output::Work(work) => {
+                        self.coordinator.handle_worked(self.now, work.run());
+                        worked = true;
+                    }
+                    Output::Send(to, message) => self.sent.push((to, message)),
+                    _ => {}
                 }
             }
             match self.coordinator.poll_timeout().filter(|&at| at <= end) {

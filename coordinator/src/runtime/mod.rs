@@ -1,5 +1,7 @@
 //! Runs a [`Coordinator`] on a socket.
 
+mod database;
+mod recorder;
 mod session;
 mod state_dir;
 
@@ -9,7 +11,7 @@ use std::{
     net::SocketAddr,
     path::PathBuf,
     sync::Arc,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use ratecast_transport::{
@@ -20,7 +22,8 @@ use ratecast_transport::{
 };
 use ratecast_wire::{
     NodeId, Software,
-    control::{ToCoordinator, Welcome},
+    control::{Kind, Stay, ToCoordinator, ToNode, Voucher, Welcome},
+    fleet::{Listing, PastTransfer},
     status::Status,
     text::printable,
 };
@@ -30,14 +33,19 @@ use tokio::{
 };
 
 use self::{
+    database::{Batch, Contents},
+    recorder::Receipt,
     session::{Applicant, Session},
     state_dir::StateDir,
 };
-use crate::{Coordinator, Event, Output, Refusal, Saved, SavedError, Worked};
+use crate::{Coordinator, Event, Output, Refusal, SavedError, Worked, machine::gets_voucher};
+pub use database::DatabaseError;
 pub use state_dir::{read_ticket, replace_keys};
 
 /// The UDP port that a coordinator listens on unless told otherwise.
 pub const DEFAULT_PORT: u16 = 7400;
+/// How often the time at which connected peers were last seen is stored. After a crash it is at most this far off.
+const SEEN_INTERVAL: Duration = Duration::from_secs(300);
 
 /// How a coordinator is run.
 #[derive(Debug, Clone)]
@@ -69,6 +77,9 @@ pub enum StartError {
     /// The state file is unusable.
     #[error("{path} {1}", path = .0.display())]
     State(PathBuf, SavedError),
+    /// The database is unusable.
+    #[error("cannot use {path}: {1}", path = .0.display())]
+    Database(PathBuf, DatabaseError),
     /// Another coordinator has the folder.
     #[error("a coordinator is running with the state folder {}; stop it first", .0.display())]
     Locked(PathBuf),
@@ -85,6 +96,8 @@ pub struct Server {
     state_dir: Option<StateDir>,
     sessions: BTreeMap<NodeId, Session>,
     serial: u64,
+    /// The standing peers that were admitted since the last decision. Their welcomes wait until they are remembered.
+    unrecorded: Vec<oneshot::Sender<Receipt>>,
     inputs: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
     tasks: JoinSet<()>,
     without_ticket: Option<mpsc::Sender<Channel>>,
@@ -95,25 +108,42 @@ pub struct Hold {
     _release: oneshot::Sender<()>,
 }
 
-/// Asks a running coordinator for its status.
+/// Asks a running coordinator for its status and its records. Each answer is `None` once it has stopped.
 #[derive(Clone)]
 pub struct StatusSource(mpsc::Sender<Input>);
 
 enum Input {
     Applied(Box<Applicant>),
-    Message(NodeId, u64, ToCoordinator),
+    Message(NodeId, u64, Box<ToCoordinator>),
     Closed(NodeId, u64),
     Worked(Box<Worked>),
-    Status(oneshot::Sender<Status>),
+    Question(Box<dyn FnOnce(&Server) + Send>),
     HoldDropped,
 }
 
 impl StatusSource {
-    /// The status, or `None` if the coordinator has stopped.
+    /// Every node and transfer.
     pub async fn get(&self) -> Option<Status> {
-        let (reply, status) = oneshot::channel();
-        self.0.send(Input::Status(reply)).await.ok()?;
-        status.await.ok()
+        self.ask(|server| server.machine.status(Instant::now())).await
+    }
+
+    /// What has been sent, and who holds what.
+    pub async fn listing(&self) -> Option<Listing> {
+        self.ask(|server| server.machine.listing(None)).await
+    }
+
+    /// The past transfers, oldest first.
+    pub async fn history(&self) -> Option<Vec<PastTransfer>> {
+        self.ask(|server| server.machine.history(None)).await
+    }
+
+    async fn ask<T: Send + 'static>(&self, question: fn(&Server) -> T) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.0
+            .send(Input::Question(Box::new(move |server| drop(reply.send(question(server))))))
+            .await
+            .ok()?;
+        answer.await.ok()
     }
 }
 
@@ -125,14 +155,10 @@ impl Server {
 
     /// Like [`bind`](Self::bind), with the keys to use unless the state folder has some.
     pub async fn bind_with(config: Config, keys: Authority) -> Result<Self, StartError> {
-        let state_dir = config.state_dir.as_deref().map(StateDir::open).transpose()?;
+        let (state_dir, contents) = config.state_dir.as_deref().map(StateDir::open).transpose()?.unzip();
         let mut authority =
             state_dir.as_ref().map(StateDir::authority).transpose()?.flatten().unwrap_or(keys);
-        let (saved, downtime) = state_dir
-            .as_ref()
-            .map(StateDir::saved)
-            .transpose()?
-            .unwrap_or((Saved::default(), Duration::ZERO));
+        let Contents { records, saved, downtime } = contents.unwrap_or_default();
 
         let options =
             EndpointOptions { offload: config.offload, liveness: Liveness::Control, counter: config.counter };
@@ -146,12 +172,14 @@ impl Server {
         state_dir.iter().try_for_each(|dir| dir.keep_authority(&authority))?;
 
         Ok(Self {
-            machine: Coordinator::new(Instant::now(), u32::from_le_bytes(random()), saved, downtime),
+            machine: Coordinator::new(Instant::now(), u32::from_le_bytes(random()), saved, downtime)
+                .with_records(records),
             authority,
             endpoint,
             state_dir,
             sessions: BTreeMap::new(),
             serial: 0,
+            unrecorded: Vec::new(),
             inputs: mpsc::channel(256),
             tasks: JoinSet::new(),
             without_ticket: None,
@@ -194,6 +222,7 @@ impl Server {
     /// Serves until `stop` is ready. Then it saves its state, and lets its last messages reach the nodes.
     pub async fn run(mut self, stop: impl Future<Output = ()>, mut on_event: impl FnMut(Event)) {
         let mut stop = std::pin::pin!(stop);
+        let mut seen = tokio::time::interval(SEEN_INTERVAL);
         loop {
             let timeout = self.machine.poll_timeout();
             tokio::select! {
@@ -201,19 +230,29 @@ impl Server {
                 Some(incoming) = self.endpoint.accept() => drop(self.tasks.spawn(session::greet(incoming, self.inputs.0.clone()))),
                 Some(input) = self.inputs.1.recv() => self.handle(input),
                 Some(_) = self.tasks.join_next() => continue,
+                _ = seen.tick() => {
+                    self.machine.set_clock(Instant::now(), SystemTime::now());
+                    self.machine.note_peers_seen();
+                }
                 () = ratecast_transport::sleep_until(timeout) => {}
             }
-            while let Ok(input) = self.inputs.1.try_recv() {
+            // Nobody may come in on a ticket between its revocation and the new secret.
+            while !self.machine.is_replacing_a_secret()
+                && let Ok(input) = self.inputs.1.try_recv()
+            {
                 self.handle(input);
             }
-            self.machine.advance(Instant::now());
-            while let Some(output) = self.machine.poll_output() {
-                self.perform(output, &mut on_event);
-            }
+            let outputs = self.decide();
+            self.perform(outputs, &mut on_event).await;
         }
 
+        self.machine.set_clock(Instant::now(), SystemTime::now());
+        self.machine.note_peers_seen();
+        let mut outputs = self.decide();
+        outputs.push(Output::Save(self.machine.save(Instant::now())));
+        self.perform(outputs, &mut on_event).await;
         if let Some(dir) = self.state_dir.take() {
-            dir.close(self.machine.save(Instant::now())).await;
+            dir.close().await;
         }
         self.sessions.clear();
         self.inputs.1.close();
@@ -223,11 +262,12 @@ impl Server {
 
     fn handle(&mut self, input: Input) {
         let now = Instant::now();
+        self.machine.set_clock(now, SystemTime::now());
         let current = |id, serial| self.sessions.get(&id).is_some_and(|session| session.serial == serial);
         match input {
             Input::Applied(applicant) => self.admit(now, *applicant),
             Input::Message(id, serial, message) if current(id, serial) => {
-                self.machine.handle_message(now, id, message)
+                self.machine.handle_message(now, id, *message)
             }
             Input::Closed(id, serial) if current(id, serial) => {
                 self.sessions.remove(&id);
@@ -236,7 +276,7 @@ impl Server {
             Input::Message(..) | Input::Closed(..) => {}
             Input::Worked(worked) => self.machine.handle_worked(now, *worked),
             Input::HoldDropped => self.machine.hold_transfers(false),
-            Input::Status(reply) => drop(reply.send(self.machine.status(now))),
+            Input::Question(answer) => answer(self),
         }
     }
 
@@ -246,23 +286,28 @@ impl Server {
         }
         let (key, address) = (channel.connection.remote_key(), channel.connection.remote_address());
         let (id, name) = (key.id(), printable(&hello.profile.name));
-        let admitted = match self.authority.role_of(&hello.secret) {
-            None => Err(Refusal::WrongSecret),
-            Some(_)
-                if self.sessions.get(&id).is_some_and(|session| session.connection.remote_key() != key) =>
-            {
-                Err(Refusal::IdTaken)
-            }
-            Some(role) => self.machine.handle_join(now, id, role, hello.profile, address),
+        let (kind, has_voucher) = (hello.profile.kind, gets_voucher(&hello.profile));
+        let admitted = match self.sessions.get(&id) {
+            Some(session) if session.connection.remote_key() != key => Err(Refusal::IdTaken),
+            _ => self.machine.handle_join(
+                now,
+                id,
+                self.authority.role_of(&hello.secret),
+                hello.profile,
+                address,
+            ),
         };
         if let Err(refusal) = admitted {
             tracing::warn!("refused {name} at {address}: {refusal}");
             return channel.connection.refuse(&refusal.to_string());
         }
         self.serial += 1;
-        let welcome =
-            Welcome { voucher: self.authority.identity.vouch_for(&key), software: Software::current() };
-        let (session, task) = Session::start(channel, welcome, self.serial, self.inputs.0.clone());
+        let voucher =
+            if has_voucher { self.authority.identity.vouch_for(&key) } else { Voucher(Default::default()) };
+        let (recorded, receipt) = oneshot::channel();
+        self.unrecorded.extend(matches!(kind, Kind::Peer { stay: Stay::Always, .. }).then_some(recorded));
+        let welcome = Welcome { voucher, software: Software::current() };
+        let (session, task) = Session::start(channel, welcome, receipt, self.serial, self.inputs.0.clone());
         self.tasks.spawn(task);
         if let Some(old) = self.sessions.insert(id, session) {
             old.connection
@@ -270,28 +315,76 @@ impl Server {
         }
     }
 
-    fn perform(&mut self, output: Output, on_event: &mut impl FnMut(Event)) {
-        match output {
-            Output::Send(id, message) => {
-                self.sessions.get(&id).into_iter().for_each(|session| session.send(message.clone()))
+    fn decide(&mut self) -> Vec<Output> {
+        self.machine.advance(Instant::now());
+        std::iter::from_fn(|| self.machine.poll_output()).collect()
+    }
+
+    /// What is to be stored goes first, so that the acknowledgements among the rest can wait for it.
+    async fn perform(&mut self, mut outputs: Vec<Output>, on_event: &mut impl FnMut(Event)) {
+        let mut batch = Batch::default();
+        for output in outputs.extract_if(.., |output| matches!(output, Output::Save(_) | Output::Record(_))) {
+            match output {
+                Output::Save(saved) => batch.set_saved(saved, SystemTime::now()),
+                Output::Record(rows) => batch.add_rows(rows),
+                _ => {}
             }
-            Output::Expel(id, reason) => {
-                if let Some(session) = self.sessions.remove(&id) {
-                    tracing::warn!(
-                        "refused a request from {}: {reason}",
-                        session.connection.remote_address()
-                    );
-                    session.connection.refuse(&reason);
-                }
-            }
-            Output::Work(work) => {
-                let inputs = self.inputs.0.clone();
-                tokio::task::spawn_blocking(move || {
-                    inputs.blocking_send(Input::Worked(Box::new(work.run()))).is_ok()
-                });
-            }
-            Output::Save(saved) => self.state_dir.iter().for_each(|dir| dir.keep(saved.clone())),
-            Output::Event(event) => on_event(event),
         }
+        let receipt = self.state_dir.as_ref().map(|dir| dir.recorder.submit(batch));
+        for (welcome, receipt) in std::mem::take(&mut self.unrecorded).into_iter().zip(receipt.iter().cycle())
+        {
+            let _ = welcome.send(receipt.clone());
+        }
+
+        for output in outputs {
+            match output {
+                Output::Send(id, message) => self.send(id, message, receipt.as_ref()),
+                Output::Expel(id, reason) => {
+                    if let Some(session) = self.sessions.remove(&id) {
+                        tracing::warn!(
+                            "refused a request from {}: {reason}",
+                            session.connection.remote_address()
+                        );
+                        session.connection.refuse(&reason);
+                    }
+                }
+                Output::Work(work) => {
+                    let inputs = self.inputs.0.clone();
+                    tokio::task::spawn_blocking(move || {
+                        inputs.blocking_send(Input::Worked(Box::new(work.run()))).is_ok()
+                    });
+                }
+                Output::ReplaceSecret { role, operator, unaware } => {
+                    let answer = self.replace_secret(role, receipt.clone()).await.map(|ticket| {
+                        on_event(Event::NewTicket(ticket.clone()));
+                        let addresses = ticket.addresses.iter().map(ToString::to_string).collect();
+                        ToNode::NewTicket { secret: ticket.secret, addresses, unaware }
+                    });
+                    self.send(operator, answer.unwrap_or_else(|reason| ToNode::Answer(Err(reason))), None);
+                }
+                Output::Event(event) => on_event(event),
+                Output::Save(_) | Output::Record(_) => {}
+            }
+        }
+    }
+
+    fn send(&self, to: NodeId, message: ToNode, receipt: Option<&Receipt>) {
+        if let Some(session) = self.sessions.get(&to) {
+            session.send(message, receipt);
+        }
+    }
+
+    /// The peers that may go on are stored first, or a crash would lock them out. Nobody is admitted meanwhile.
+    async fn replace_secret(&mut self, role: Role, receipt: Option<Receipt>) -> Result<Ticket, String> {
+        let still_valid = |error| format!("the old ticket is still valid, since the coordinator {error}");
+        if let Some(receipt) = receipt {
+            receipt.wait().await.map_err(still_valid)?;
+        }
+        let mut authority = self.authority.clone();
+        authority.replace_secret(role);
+        let kept = self.state_dir.iter().try_for_each(|dir| dir.keep_authority(&authority));
+        kept.map_err(|error| still_valid(error.to_string()))?;
+        self.authority = authority;
+        Ok(self.authority.ticket(role))
     }
 }

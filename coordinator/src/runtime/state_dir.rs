@@ -1,26 +1,30 @@
-//! The coordinator's folder: `keys`, `state` and `lock`.
+//! The coordinator's folder: `keys`, `catalogue.redb` and `lock`.
 
 use std::{
     fs::{self, File, TryLockError},
     io::ErrorKind,
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
-    time::Duration,
+    time::SystemTime,
 };
 
-use ratecast_transport::{Authority, Role, Ticket, write_private};
-use tokio::{sync::watch, task::JoinHandle};
+use ratecast_transport::{Authority, Role, Ticket};
 
-use super::StartError;
+use super::{
+    StartError,
+    database::{Batch, Contents, Database},
+    recorder::Recorder,
+};
 use crate::Saved;
 
 const KEYS: &str = "keys";
-const STATE: &str = "state";
+const DATABASE: &str = "catalogue.redb";
+/// Where ratecast 0.1 kept the open transfers.
+const STATE_FILE: &str = "state";
 
 pub(super) struct StateDir {
     path: PathBuf,
-    latest: watch::Sender<Saved>,
-    writer: JoinHandle<()>,
+    pub(super) recorder: Recorder,
     _lock: File,
 }
 
@@ -33,8 +37,18 @@ pub fn read_ticket(dir: &Path, role: Role) -> Result<Ticket, StartError> {
 pub fn replace_keys(dir: &Path) -> Result<(), StartError> {
     let addresses = read_authority(dir)?.addresses;
     let _lock = lock(dir)?;
-    write_private(&dir.join(STATE), &Saved::default().encode())
-        .map_err(|error| StartError::Io(dir.into(), error))?;
+    remove_state_file(dir)?;
+    // No database is made here, since it would belong to whoever runs this, who may be root.
+    let path = dir.join(DATABASE);
+    if path.exists() {
+        let start_over = Database::open(&path).and_then(|database| {
+            let mut batch = Batch::default();
+            batch.add_rows(database.read()?.records.end_all_passes());
+            batch.set_saved(Saved::default(), SystemTime::now());
+            database.write(&batch)
+        });
+        start_over.map_err(|error| StartError::Database(path, error))?;
+    }
     let mut authority = Authority::generate();
     authority.addresses = addresses;
     Ok(authority.save(&dir.join(KEYS))?)
@@ -53,21 +67,45 @@ fn lock(dir: &Path) -> Result<File, StartError> {
     }
 }
 
+/// What a state file in `dir` holds, as a change to the database.
+fn read_state_file(dir: &Path) -> Result<Option<Batch>, StartError> {
+    let path = dir.join(STATE_FILE);
+    let bytes = match fs::read(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        other => other.map_err(|error| StartError::Io(path.clone(), error))?,
+    };
+    let written = fs::metadata(&path).and_then(|file| file.modified()).unwrap_or_else(|_| SystemTime::now());
+    let mut batch = Batch::default();
+    batch.set_saved(Saved::decode(&bytes).map_err(|error| StartError::State(path, error))?, written);
+    Ok(Some(batch))
+}
+
+/// The removal is made durable, since a state file that came back would be taken for the newer state.
+fn remove_state_file(dir: &Path) -> Result<(), StartError> {
+    match fs::remove_file(dir.join(STATE_FILE)).and_then(|()| File::open(dir)?.sync_all()) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(StartError::Io(dir.join(STATE_FILE), error)),
+        _ => Ok(()),
+    }
+}
+
 impl StateDir {
-    pub(super) fn open(path: &Path) -> Result<Self, StartError> {
+    /// Creates and locks the folder, moves a state file's contents into the database, and reads that.
+    pub(super) fn open(dir: &Path) -> Result<(Self, Contents), StartError> {
         fs::DirBuilder::new()
             .recursive(true)
             .mode(0o700)
-            .create(path)
-            .map_err(|error| StartError::Io(path.into(), error))?;
-        let _lock = lock(path)?;
-        let (latest, changes) = watch::channel(Saved::default());
-        Ok(Self {
-            path: path.into(),
-            latest,
-            writer: tokio::spawn(write_changes(path.join(STATE), changes)),
-            _lock,
-        })
+            .create(dir)
+            .map_err(|error| StartError::Io(dir.into(), error))?;
+        let _lock = lock(dir)?;
+        let path = dir.join(DATABASE);
+        let unusable = |error| StartError::Database(path.clone(), error);
+        let database = Database::open(&path).map_err(unusable)?;
+        let mut contents = database.read().map_err(unusable)?;
+        if let Some(batch) = read_state_file(dir)? {
+            contents = database.write(&batch).and_then(|()| database.read()).map_err(unusable)?;
+            remove_state_file(dir)?;
+        }
+        Ok((Self { path: dir.into(), recorder: Recorder::start(path, database), _lock }, contents))
     }
 
     pub(super) fn authority(&self) -> Result<Option<Authority>, StartError> {
@@ -78,41 +116,47 @@ impl StateDir {
         Ok(authority.save(&self.path.join(KEYS))?)
     }
 
-    /// The saved state, and its age.
-    pub(super) fn saved(&self) -> Result<(Saved, Duration), StartError> {
-        let path = self.path.join(STATE);
-        let age =
-            fs::metadata(&path).and_then(|file| file.modified()).ok().and_then(|time| time.elapsed().ok());
-        match fs::read(&path) {
-            Ok(bytes) => Ok((
-                Saved::decode(&bytes).map_err(|error| StartError::State(path, error))?,
-                age.unwrap_or_default(),
-            )),
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(Default::default()),
-            Err(error) => Err(StartError::Io(path, error)),
-        }
-    }
-
-    /// Has `saved` written in the background. If the disk is slow, only the latest is.
-    pub(super) fn keep(&self, saved: Saved) {
-        self.latest.send_replace(saved);
-    }
-
-    /// Writes `saved`, and waits for that.
-    pub(super) async fn close(self, saved: Saved) {
-        self.keep(saved);
-        drop(self.latest);
-        let _ = self.writer.await;
+    /// Writes what is left, and lets the folder go.
+    pub(super) async fn close(self) {
+        self.recorder.close().await;
     }
 }
 
-async fn write_changes(path: PathBuf, mut changes: watch::Receiver<Saved>) {
-    while changes.changed().await.is_ok() {
-        let (bytes, target) = (changes.borrow_and_update().encode(), path.clone());
-        if let Ok(Err(error)) = tokio::task::spawn_blocking(move || write_private(&target, &bytes)).await {
-            tracing::warn!(
-                "cannot write {}, so a restart would forget the open transfers: {error}",
-                path.display()
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{Records, saved::released, testing::past_transfer};
+
+    #[tokio::test]
+    async fn the_state_file_of_the_release_moves_into_the_database_with_its_age() {
+        let (folder, (bytes, saved)) = (tempfile::tempdir().unwrap(), released());
+        let (path, day) = (folder.path().join(STATE_FILE), Duration::from_secs(86_400));
+        fs::write(&path, bytes).unwrap();
+        File::open(&path).unwrap().set_modified(SystemTime::now() - day).unwrap();
+        for _ in 0..2 {
+            let (dir, contents) = StateDir::open(folder.path()).unwrap();
+            assert!(contents.saved == saved && contents.downtime >= day && !path.exists());
+            dir.close().await;
+        }
+    }
+
+    #[tokio::test]
+    async fn what_a_receipt_stands_for_is_in_the_file_before_that_is_closed() {
+        let folder = tempfile::tempdir().unwrap();
+        let (dir, _) = StateDir::open(folder.path()).unwrap();
+        let mut records = Records::default();
+        for count in 1..=3 {
+            let mut batch = Batch::default();
+            records.history.push(past_transfer());
+            batch.add_rows(records.take_rows());
+            dir.recorder.submit(batch).wait().await.unwrap();
+            let as_killed = folder.path().join("copy");
+            fs::copy(folder.path().join(DATABASE), &as_killed).unwrap();
+            assert_eq!(
+                Database::open(&as_killed).unwrap().read().unwrap().records.history.iter().count(),
+                count
             );
         }
     }

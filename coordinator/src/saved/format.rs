@@ -8,6 +8,7 @@ use std::{net::SocketAddr, time::Duration};
 use ratecast_wire::{
     ContentId, NodeId, TransferId, codec,
     control::{Change, Content, MAX_TRANSFERS, MAX_WEIGHT, Packing, Tally, Terms},
+    fleet::FleetTerms,
     units::Rate,
 };
 use serde::{Deserialize, Serialize};
@@ -79,6 +80,8 @@ struct StoredChange {
 #[derive(Default, Serialize, Deserialize)]
 struct TransferV2 {
     packing_key: Option<[u8; 32]>,
+    all: bool,
+    keep: bool,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -140,7 +143,7 @@ fn is_within_limits(saved: &Saved) -> bool {
 fn store_transfer(transfer: SavedTransfer) -> StoredTransfer<TransferV2, PeerV2> {
     let Content { id: content, name, size, manifest_len, packing } = transfer.content;
     // The source tells its terms again when it returns, and only then do its siblings matter.
-    let Terms { policy, wait_for, to, standing, patience, siblings: _ } = transfer.terms;
+    let Terms { policy, wait_for, to, standing, patience, siblings: _, fleet } = transfer.terms;
     StoredTransfer {
         id: transfer.id,
         content,
@@ -155,7 +158,11 @@ fn store_transfer(transfer: SavedTransfer) -> StoredTransfer<TransferV2, PeerV2>
         elapsed: transfer.elapsed,
         epoch: transfer.epoch,
         peers: transfer.roster.into_iter().map(store_peer).collect(),
-        added: TransferV2 { packing_key: packing.map(|Packing { key }| key) },
+        added: TransferV2 {
+            packing_key: packing.map(|packing| packing.key),
+            all: fleet.all,
+            keep: fleet.keep,
+        },
     }
 }
 
@@ -196,11 +203,13 @@ fn load<T: Into<TransferV2>, P: Into<PeerV2>>(body: Body<T, P>) -> Saved {
 
 fn load_transfer<T: Into<TransferV2>, P: Into<PeerV2>>(stored: StoredTransfer<T, P>) -> SavedTransfer {
     let StoredTransfer { name, size, manifest_len, policy, wait_for, to, standing, patience, .. } = stored;
-    let packing = stored.added.into().packing_key.map(|key| Packing { key });
+    let TransferV2 { packing_key, all, keep } = stored.added.into();
+    let (packing, fleet) =
+        (packing_key.map(|key| Packing { key, expected: None }), FleetTerms { all, keep, catch_up: false });
     SavedTransfer {
         id: stored.id,
         content: Content { id: stored.content, name, size, manifest_len, packing },
-        terms: Terms { policy, wait_for, to, standing, patience, siblings: 0 },
+        terms: Terms { policy, wait_for, to, standing, patience, siblings: 0, fleet },
         elapsed: stored.elapsed,
         epoch: stored.epoch,
         roster: stored.peers.into_iter().map(load_peer).collect(),
@@ -227,7 +236,7 @@ fn load_peer<P: Into<PeerV2>>(stored: StoredPeer<P>) -> (NodeId, Record) {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use super::*;
 
     /// The bodies of a file of each version. Files like them are on users' disks, so these bytes never change.
@@ -239,7 +248,7 @@ mod tests {
         0166fb2c014b046175746f0201012a001e000a0b0c\
         01000000000000000201610301000000000000004004000105000101026e6f06070809\
         0100c00002070e0f0110010173\
-        01dddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddd\
+        01dddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddddd0001\
         0100000000000000020301000000000000e03f01010d0100";
 
     fn sample_v1() -> Saved {
@@ -271,6 +280,7 @@ mod tests {
                 standing: false,
                 patience: Duration::from_secs(30),
                 siblings: 0,
+                fleet: FleetTerms::default(),
             },
             elapsed: Duration::new(10, 11),
             epoch: 12,
@@ -283,7 +293,8 @@ mod tests {
 
     fn sample_v2() -> Saved {
         let mut saved = sample_v1();
-        saved.transfers[0].content.packing = Some(Packing { key: [0xdd; 32] });
+        saved.transfers[0].content.packing = Some(Packing { key: [0xdd; 32], expected: None });
+        saved.transfers[0].terms.fleet.keep = true;
         let (_, record) = &mut saved.transfers[0].roster[0];
         record.address = Some(([192, 0, 2, 7], 14).into());
         record.tally.reused_bytes = 15;
@@ -297,6 +308,11 @@ mod tests {
             (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap()).collect();
         let tag = format!("ratecast coordinator state {version}\n");
         [tag.as_bytes(), &body, blake3::hash(&body).as_bytes()].concat()
+    }
+
+    /// A state file as the release wrote it, and what it says.
+    pub(crate) fn released() -> (Vec<u8>, Saved) {
+        (file(1, BODY_V1), sample_v1())
     }
 
     #[test]

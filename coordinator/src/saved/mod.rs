@@ -10,6 +10,8 @@ use ratecast_wire::{
 };
 
 pub use format::SavedError;
+#[cfg(test)]
+pub(crate) use format::tests::released;
 
 /// The open transfers, with who has finished, and the settings that operators have changed.
 ///

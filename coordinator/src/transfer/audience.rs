@@ -7,7 +7,7 @@ use crate::member::{Member, Swarm};
 
 /// The names, ids and globs of a source's `--to`. None at all means every peer.
 #[derive(Debug)]
-pub(super) struct Audience {
+pub(crate) struct Audience {
     selectors: Vec<Selector>,
     wait_for: u32,
 }
@@ -29,18 +29,26 @@ impl Selector {
 
 impl Audience {
     pub(super) fn new(terms: &Terms) -> Self {
+        Self { wait_for: terms.wait_for, ..Self::of(&terms.to) }
+    }
+
+    /// The peers that these names, ids and globs pick.
+    pub(crate) fn of(to: &[String]) -> Self {
         let selector = |text: &String| Selector {
             text: text.clone(),
             glob: Pattern::new(text).ok().filter(|_| Pattern::escape(text) != *text),
             matched: false,
         };
-        Self { selectors: terms.to.iter().map(selector).collect(), wait_for: terms.wait_for }
+        Self { selectors: to.iter().map(selector).collect(), wait_for: 1 }
     }
 
     /// Whether the peer is to get a copy.
-    pub(super) fn selects(&self, node: NodeId, name: &str) -> bool {
+    pub(crate) fn selects(&self, node: NodeId, name: &str) -> bool {
+        if self.selectors.is_empty() {
+            return true;
+        }
         let id = node.to_string();
-        self.selectors.is_empty() || self.selectors.iter().any(|selector| selector.picks(&id, name))
+        self.selectors.iter().any(|selector| selector.picks(&id, name))
     }
 
     /// Notes that the peer takes part in the transfer.

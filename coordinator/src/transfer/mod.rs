@@ -38,12 +38,12 @@ use ratecast_planner::{Policy, Replanner};
 use ratecast_wire::{
     Features, NodeId, TransferId,
     control::{Content, Packing, Progress, Stay, Terms, ToNode},
+    fleet::KnownPeer,
     status::{TransferState, TransferStatus},
     text::printable,
 };
 
 use self::{
-    audience::Audience,
     demand::Demand,
     epochs::{Epochs, Urgency},
     forecasts::{Forecasts, Scope},
@@ -56,12 +56,12 @@ use self::{
 };
 use crate::{
     Event, Output, Work,
+    fleet::Catalogue,
     member::{Member, Swarm},
     saved::SavedTransfer,
     work::{Epoch, Forecast, Product, Task, lookahead},
 };
-pub(crate) use bundle::Bundle;
-pub(crate) use status::natural_key;
+pub(crate) use {audience::Audience, bundle::Bundle, status::natural_key};
 
 /// A transfer whose source is gone ends when no peer has gained anything for this long.
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(600);
@@ -76,6 +76,7 @@ const NEARLY_DONE: f64 = 0.7;
 pub(crate) struct Context<'a> {
     pub(crate) now: Instant,
     pub(crate) swarm: &'a mut Swarm,
+    pub(crate) catalogue: &'a Catalogue,
     pub(crate) outputs: &'a mut VecDeque<Output>,
     /// Set when something has changed that a restart should know.
     pub(crate) unsaved: &'a mut bool,
@@ -164,9 +165,10 @@ impl Transfer {
         transfer
     }
 
-    /// One that has not started is not kept, since its source will offer it again.
+    /// One that has not started is not kept, since its source will offer it again. Nor is a catch-up, which is
+    /// simply begun again.
     pub(crate) fn save(&self, now: Instant) -> Option<SavedTransfer> {
-        self.clock.map(|_| SavedTransfer {
+        self.clock.filter(|_| !self.terms.fleet.catch_up).map(|_| SavedTransfer {
             id: self.id,
             content: self.content.clone(),
             terms: self.terms.clone(),
@@ -182,6 +184,10 @@ impl Transfer {
 
     pub(crate) fn content(&self) -> &Content {
         &self.content
+    }
+
+    pub(crate) fn terms(&self) -> &Terms {
+        &self.terms
     }
 
     /// The source, while it is connected.
@@ -289,6 +295,14 @@ impl Transfer {
         }
     }
 
+    /// Stops waiting for a peer that will not come back.
+    pub(crate) fn give_up_on(&mut self, cx: &mut Context<'_>, node: NodeId, reason: &str) {
+        if let Some(peer) = self.roster.get_mut(node).filter(|peer| peer.is_awaited()) {
+            peer.give_up(reason.into());
+            *cx.unsaved = true;
+        }
+    }
+
     /// A member's settings or standing have changed.
     pub(crate) fn handle_changed(&mut self, cx: &mut Context<'_>, node: NodeId, cause: &str) {
         if let (Some(peer), Some(member)) = (self.roster.get_mut(node), cx.swarm.members.get(&node)) {
@@ -327,7 +341,7 @@ impl Transfer {
         answered: u32,
         chunks: Vec<Range<u32>>,
     ) {
-        if self.content.packing == Some(Packing { key }) && self.includes(node) {
+        if self.content.packing.is_some_and(|packing| packing.key == key) && self.includes(node) {
             self.demand.record(now, node, answered, chunks);
         }
     }
@@ -442,6 +456,10 @@ impl Transfer {
         let mut status = TransferStatus { history: self.epochs.history(), ..self.summary(cx.now, cx.swarm) };
         let absent: Vec<&str> = self.audience.absent_names().collect();
         status.error = outcome.err().or_else(|| status::failure(&status.peers, &absent));
+        status.absent = self.absent_peers(cx);
+        if self.terms.fleet.all && !status.absent.is_empty() {
+            status.error.get_or_insert_with(|| format!("{} known peers were off", status.absent.len()));
+        }
         status.state = if status.error.is_none() { TransferState::Done } else { TransferState::Failed };
         status.peers.iter_mut().for_each(|peer| (peer.rate, peer.planned_rate) = (0, 0));
         if let Some(source) = self.source {
@@ -494,6 +512,7 @@ impl Transfer {
             packed_bytes: self.packed_bytes,
             joined,
             unmatched: self.audience.unmatched(&waiting),
+            absent: Vec::new(),
         }
     }
 
@@ -518,7 +537,7 @@ impl Transfer {
     }
 
     fn pass_on_demand(&mut self, cx: &mut Context<'_>) {
-        let (Some(source), Some(Packing { key }), Some(_)) =
+        let (Some(source), Some(Packing { key, .. }), Some(_)) =
             (self.source, self.content.packing, self.demand.due())
         else {
             return;
@@ -534,9 +553,18 @@ impl Transfer {
         if self.clock.is_some() || self.source.is_none() || self.awaits_plain {
             return;
         }
+        let expected: Vec<_> =
+            if self.terms.fleet.all { self.meant_and_off(cx).collect() } else { Vec::new() };
+        // Patience with the peers that are off runs from the start, so they are enough for it.
+        let starts_with_those = !expected.is_empty() && self.terms.wait_for <= 1;
         let is_whole = self.terms.siblings == 0 || self.bundle.transfers.len() > self.terms.siblings as usize;
-        if !(self.bundle.any_has_started || (is_whole && self.audience.shortfall(cx.swarm) == 0)) {
+        let has_enough = || starts_with_those || self.audience.shortfall(cx.swarm) == 0;
+        if !(self.bundle.any_has_started || (is_whole && has_enough())) {
             return;
+        }
+        for (node, peer) in expected {
+            self.roster.expect(cx.now, node, &peer.name);
+            self.audience.note_enrolled(node, &peer.name);
         }
         self.clock = Some(Clock { at: cx.now, elapsed_then: Duration::ZERO });
         self.forecasts = Forecasts::new(cx.now);
@@ -547,12 +575,34 @@ impl Transfer {
         cx.emit(Event::Started { transfer: self.id, name: self.name(), bytes: self.content.size });
     }
 
-    /// A standing peer takes part in every transfer. One that stays for a single transfer is bound to the first that
-    /// selects it, and takes part in the rest of that one's bundle too.
+    /// The known peers that it is meant for, and that are off.
+    fn meant_and_off<'a>(&'a self, cx: &'a Context<'_>) -> impl Iterator<Item = (NodeId, KnownPeer)> + 'a {
+        let is_meant = |node, name| !self.terms.fleet.catch_up && self.audience.selects(node, name);
+        let meant = cx
+            .catalogue
+            .absent(cx.swarm)
+            .filter(move |(node, peer)| !peer.helper && is_meant(*node, &peer.name));
+        meant.map(|(node, peer)| (node, peer.as_absent(node)))
+    }
+
+    /// Those of them that have got no copy.
+    fn absent_peers(&self, cx: &Context<'_>) -> Vec<KnownPeer> {
+        let has_copy = |node| self.roster.get(node).is_some_and(|peer| peer.record().took.is_some());
+        let lacking = self.meant_and_off(cx).filter(|(node, _)| !has_copy(*node));
+        let mut absent: Vec<KnownPeer> = lacking.map(|(_, peer)| peer).collect();
+        absent.sort_by_cached_key(|peer| natural_key(&peer.name));
+        absent
+    }
+
+    /// A standing peer takes part in every transfer but the catch-ups of others. One that stays for a single transfer is
+    /// bound to the first that selects it, and takes part in the rest of that one's bundle too.
     fn enrol(&mut self, cx: &mut Context<'_>, node: NodeId) {
         let Some(member) = cx.swarm.members.get_mut(&node) else { return };
         let Some(stay) = member.stay() else { return };
         let selected = self.audience.selects(node, &member.profile.name);
+        if self.terms.fleet.catch_up && !self.terms.to.contains(&node.to_string()) {
+            return;
+        }
         // A restarted coordinator knows of a bundle only by its rosters, until the source is back.
         let is_expected = self.source.is_none()
             && !self.terms.standing
@@ -708,7 +758,8 @@ impl Transfer {
         self.terms.standing && !self.roster.awaits_anyone()
     }
 
-    fn elapsed(&self, now: Instant) -> Duration {
+    /// The time since its start.
+    pub(crate) fn elapsed(&self, now: Instant) -> Duration {
         let elapsed =
             |clock: Clock| clock.elapsed_then.saturating_add(now.saturating_duration_since(clock.at));
         self.clock.map_or(Duration::ZERO, elapsed)

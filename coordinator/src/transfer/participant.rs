@@ -147,6 +147,15 @@ impl Participant {
         if self.record.selected { self.record.weight } else { 0.0 }
     }
 
+    /// The words for its being gone. One that never took part has neither an incarnation nor an address.
+    pub(super) fn how_gone(&self) -> &'static str {
+        if self.record.incarnation == 0 && self.record.address.is_none() {
+            "it was off"
+        } else {
+            "it vanished"
+        }
+    }
+
     pub(super) fn is_here(&self) -> bool {
         self.presence == Presence::Here
     }

@@ -116,6 +116,14 @@ impl Roster {
         }
     }
 
+    /// Waits from the start for a known peer that is off, if there is room.
+    pub(super) fn expect(&mut self, now: Instant, node: NodeId, name: &str) {
+        if self.peers.len() < MAX_ROSTER {
+            let record = Record { name: name.into(), selected: true, weight: 1.0, ..Record::default() };
+            self.peers.insert(node, Participant::new(now, record, Presence::GoneSince(now)));
+        }
+    }
+
     /// Stops waiting for peers that have been gone for `patience`, and returns whether any has failed by that.
     ///
     /// A `standing` transfer outlives any number of peers, and a helper is nobody's loss, so those are just forgotten.
@@ -124,7 +132,7 @@ impl Roster {
         self.peers.retain(|_, peer| !(expired(peer) && (standing || peer.weight() == 0.0)));
         self.give_up(|_, peer| {
             expired(peer)
-                .then(|| format!("it vanished and did not come back within {} s", patience.as_secs()))
+                .then(|| format!("{} and did not come back within {} s", peer.how_gone(), patience.as_secs()))
         })
     }
 
@@ -147,7 +155,7 @@ impl Roster {
     /// Fails every peer that is still waited for, because the whole transfer has ended for `reason`.
     pub(super) fn give_up_on_all(&mut self, reason: &str) {
         self.give_up(|_, peer| match peer.presence() {
-            Presence::GoneSince(_) => Some(format!("it vanished, and then {reason}")),
+            Presence::GoneSince(_) => Some(format!("{}, and then {reason}", peer.how_gone())),
             Presence::Here | Presence::Released => Some(reason.into()),
         });
     }

@@ -6,6 +6,7 @@
 mod client;
 mod delay;
 pub mod files;
+mod fleet;
 mod machine;
 mod network;
 mod process;

@@ -60,7 +60,7 @@ impl File {
         };
         let (files, seed) =
             (Arc::new(MemoryFiles::new(self.clone())), blake3::hash(&seed.to_le_bytes()).into());
-        node.publish_tree(Tree { files, compression, checksum: false, seed }, terms);
+        node.publish_tree(Tree { files, compression, checksum: false, seed, expected: None }, terms);
     }
 
     pub(super) fn chunked(&self) -> &Chunked {

@@ -107,6 +107,7 @@ impl Swarm {
                     self.saved = (coordinator::Saved::decode(&saved.encode()).unwrap(), now)
                 }
                 coordinator::Output::Event(coordinator::Event::Ended(status)) => self.ended.push(*status),
+                coordinator::Output::Record(_) | coordinator::Output::ReplaceSecret { .. } => {}
                 coordinator::Output::Send(..) | coordinator::Output::Event(_) => {}
             }
         }
@@ -216,7 +217,7 @@ impl Swarm {
         let role = if spec.kind == Kind::Source { Role::Publish } else { Role::Plain };
         let address = ([192, 0, 2, 1], place as u16).into();
         self.with_coordinator(|coordinator, now| {
-            coordinator.handle_join(now, id, role, profile, address).unwrap()
+            coordinator.handle_join(now, id, Some(role), profile, address).unwrap()
         });
         self.with_node(place, |node, _| node.handle_joined(Features::SUPPORTED));
     }

@@ -90,6 +90,7 @@ pub fn terms(policy: Policy) -> Terms {
         standing: false,
         patience: Duration::from_secs(30),
         siblings: 0,
+        fleet: Default::default(),
     }
 }
 

@@ -21,8 +21,8 @@ fn assert_refused(flags: &str, requests: usize, run: Run, words: &str) {
     let transfer = TransferId(u32::from_str_radix(&lab.status().transfers[0].id, 16).unwrap());
 
     let error = Client::run(async {
-        let client = Client::new(lab.ticket("plain")).await;
-        let (_control, voucher) = client.join(client.profile(Kind::Operator)).await.unwrap();
+        let client = Client::new(lab.ticket("publish")).await;
+        let (_control, voucher) = client.join(client.profile(Kind::Source)).await.unwrap();
         let mut link = client.link(address, voucher).await;
         let messages = [vec![Message::Subscribe], vec![Message::Request(run); requests]].concat();
         let frame = Frame { stamp: Default::default(), transfer, messages, payload: Default::default() };

@@ -130,8 +130,8 @@ fn a_malformed_frame_ends_only_its_link() {
     let mut peer = lab.peer("a", "");
     let address = address_of(&mut peer, "joined");
     Client::run(async {
-        let client = Client::new(lab.ticket("plain")).await;
-        let (_control, voucher) = client.join(client.profile(Kind::Operator)).await.unwrap();
+        let client = Client::new(lab.ticket("publish")).await;
+        let (_control, voucher) = client.join(client.profile(Kind::Source)).await.unwrap();
         for (bytes, words) in
             [(&[0, 0, 255, 255, 255][..], "the limit is"), (&[1, 0, 0, 0, 0, 9], "malformed frame")]
         {
@@ -150,8 +150,8 @@ fn a_key_that_the_coordinator_has_not_vouched_for_gets_no_link() {
     let address = address_of(&mut peer, "joined");
     Client::run(async {
         let (member, stranger) =
-            (Client::new(lab.ticket("plain")).await, Client::new(lab.ticket("plain")).await);
-        let borrowed = member.join(member.profile(Kind::Operator)).await.unwrap().1;
+            (Client::new(lab.ticket("publish")).await, Client::new(lab.ticket("plain")).await);
+        let borrowed = member.join(member.profile(Kind::Source)).await.unwrap().1;
         for voucher in [borrowed, stranger.identity.vouch_for(&stranger.identity.public_key())] {
             let mut channel = stranger.dial(address).await;
             channel
@@ -179,7 +179,9 @@ fn refusal_of(lab: &Machine, name: &[u8], manifest: Vec<u8>) -> String {
             standing: false,
             patience: Default::default(),
             siblings: 0,
+            fleet: Default::default(),
         };
+        assert!(matches!(control.reader.read(MAX_REPLY_LEN).await.unwrap(), ToNode::Barred { .. }));
         control.writer.write(&ToCoordinator::Publish(content, terms)).await.unwrap();
 
         if let ToNode::Declined(_, reason) = control.reader.read(MAX_REPLY_LEN).await.unwrap() {

@@ -152,6 +152,13 @@ impl Node {
             ToNode::NeedsPlain { content, peers } => {
                 self.published.handle_needs_plain(&mut self.shared, content, peers)
             }
+            // The runtime deals with these, or they are meant for operators.
+            ToNode::Remark { .. }
+            | ToNode::Barred { .. }
+            | ToNode::StandIn { .. }
+            | ToNode::Delete { .. } => {}
+            ToNode::Listing { .. } | ToNode::History { .. } | ToNode::Removed { .. } => {}
+            ToNode::Forgotten { .. } | ToNode::Revoked { .. } | ToNode::NewTicket { .. } => {}
         }
     }
 
@@ -335,9 +342,11 @@ impl Node {
             shared.emit(Event::Ended(id, reason));
         }
         let (content, channel) = (plan.content.id, plan.channel());
-        let started = match (self.published.form(&plan.content), earlier_edition) {
+        // A peer that has offered its own copy may be sent the same content before it hears that the offer is declined.
+        let is_source = self.disk.is_none() || plan.source == Some(self.id);
+        let started = match (self.published.form(&plan.content).filter(|_| is_source), earlier_edition) {
             (Some(form), _) => Transfer::at_source(shared, &mut self.links, plan, form),
-            _ if self.disk.is_none() || plan.source == Some(self.id) => return,
+            _ if is_source => return,
             (None, Some(old)) => Ok(Transfer::after(&old, shared, plan)),
             (None, None) => Ok(Transfer::at_peer(shared, plan)),
         };

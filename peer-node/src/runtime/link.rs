@@ -1,7 +1,7 @@
 //! The connections to other nodes.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     net::SocketAddr,
     time::{Duration, Instant},
 };
@@ -27,6 +27,7 @@ const MAX_LINKS: usize = 2048;
 const CROSSED: Duration = Duration::from_secs(2);
 /// A round trip this short adds little to any edge's horizon.
 const SHORT_RTT: Duration = Duration::from_millis(4);
+const BARRED: &str = "that node has been revoked";
 const GREETING_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A connection whose other side the coordinator has vouched for.
@@ -44,6 +45,8 @@ pub(super) struct LinkTable {
     endpoint: Endpoint,
     inputs: mpsc::Sender<Input>,
     links: BTreeMap<NodeId, Link>,
+    /// The nodes whose vouchers the coordinator has declared void.
+    barred: BTreeSet<NodeId>,
     serial: u64,
     offload: OffloadWatch,
 }
@@ -74,6 +77,7 @@ impl LinkTable {
             endpoint,
             inputs,
             links: BTreeMap::new(),
+            barred: BTreeSet::new(),
             serial: 0,
             offload: OffloadWatch::new(Instant::now()),
         }
@@ -81,6 +85,15 @@ impl LinkTable {
 
     pub(super) fn set_voucher(&mut self, voucher: Voucher) {
         self.voucher = Some(voucher);
+    }
+
+    /// Refuses links with `nodes` from now on. Returns those whose open links this has closed.
+    pub(super) fn set_barred(&mut self, nodes: &[NodeId]) -> Vec<NodeId> {
+        self.barred = nodes.iter().copied().collect();
+        let linked: Vec<NodeId> =
+            self.links.keys().copied().filter(|node| self.barred.contains(node)).collect();
+        linked.iter().for_each(|&node| self.close(node, Some(BARRED)));
+        linked
     }
 
     /// Whether this node can prove that it belongs.
@@ -125,7 +138,8 @@ impl LinkTable {
         });
     }
 
-    /// Makes `opened` the link to its node, and returns that node and the round-trip time, unless it is spare.
+    /// Makes `opened` the link to its node, and returns that node and the round-trip time, unless it is spare or
+    /// barred.
     ///
     /// If both sides dialled at once, both keep what the lower id dialled. Otherwise the newer one counts.
     pub(super) fn adopt(
@@ -136,6 +150,10 @@ impl LinkTable {
     ) -> Option<(NodeId, Duration)> {
         let connection = opened.channel.connection.clone();
         let (node, rtt) = (connection.remote_key().id(), connection.rtt());
+        if self.barred.contains(&node) {
+            connection.refuse(BARRED);
+            return None;
+        }
         let dialled_by_lower = opened.dialled_here == (self.own_id < node);
         let spare = match self.links.get(&node) {
             Some(old) => {

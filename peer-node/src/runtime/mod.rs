@@ -2,7 +2,9 @@
 
 mod control;
 mod hook;
+mod keeper;
 mod link;
+mod replace;
 mod starvation;
 mod storage;
 
@@ -15,7 +17,7 @@ use std::{
 };
 
 use ratecast_content::Compression;
-use ratecast_store::{OutputDir, Source};
+use ratecast_store::{DeliveredCopy, OutputDir, Source};
 use ratecast_transport::{
     Identity, JoinError, Ticket,
     address::Address,
@@ -23,8 +25,9 @@ use ratecast_transport::{
     random, sleep_until,
 };
 use ratecast_wire::{
-    ContentId, NodeId, Software, TransferId,
-    control::{Caps, Content, Kind, Profile, Progress, Terms, ToCoordinator, ToNode, Welcome},
+    ContentId, Features, NodeId, Software, TransferId,
+    control::{Caps, Content, Kind, Profile, Progress, Stay, Terms, ToCoordinator, ToNode, Welcome},
+    fleet::FleetTerms,
     link::Frame,
     status::TransferStatus,
 };
@@ -32,9 +35,11 @@ use tokio::{sync::mpsc, task::JoinSet};
 
 pub use self::hook::HOOK_OUTPUT;
 use self::{
+    keeper::{Action, Finished, Keeper},
     link::{LinkTable, Opened},
+    replace::Replace,
     starvation::Starvation,
-    storage::{Folder, SourceFiles},
+    storage::{Folder, OwnBlocks, OwnFiles, SourceFiles},
 };
 use crate::{Disk, Done, Event, Node, Output, Tree};
 
@@ -76,6 +81,8 @@ pub struct Destination {
     pub dir: OutputDir,
     /// How copies are received. The role is set for each transfer.
     pub options: ratecast_store::Options,
+    /// Whether a copy that ratecast delivered and nobody has changed is replaced, even without `options.overwrite`.
+    pub update: bool,
     /// A shell command to run for each copy.
     pub on_complete: Option<OsString>,
     /// Partial data that nothing has written to for this long is removed.
@@ -109,6 +116,8 @@ pub enum Notice {
         /// How many there were.
         paths: u32,
     },
+    /// The coordinator has something to tell the user of a source.
+    Remark(String),
 }
 
 /// A node that works while [`next`](Self::next) is awaited.
@@ -118,6 +127,8 @@ pub struct Running {
     endpoint: Endpoint,
     counter: Arc<WireCounter>,
     destination: Option<Destination>,
+    /// Only a standing peer has one.
+    keeper: Option<Keeper>,
     links: LinkTable,
     to_coordinator: Option<mpsc::Sender<ToCoordinator>>,
     inputs: (mpsc::Sender<Input>, mpsc::Receiver<Input>),
@@ -138,6 +149,7 @@ enum Input {
     Frame(NodeId, u64, Instant, Frame),
     LinkClosed(NodeId, u64),
     Done(Box<Done>),
+    Kept(Box<Finished>),
     Hooked(TransferId, Result<(), String>),
 }
 
@@ -158,7 +170,7 @@ impl Running {
         let disk = config
             .destination
             .as_ref()
-            .map(|to| Arc::new(Folder::new(to.dir.clone(), to.options)) as Arc<dyn Disk>);
+            .map(|to| Arc::new(Folder::new(to.dir.clone(), to.options, Replace::of(to))) as Arc<dyn Disk>);
         let inputs = mpsc::channel(INPUT_QUEUE);
         let links =
             LinkTable::new(id, config.ticket.coordinator, incarnation, endpoint.clone(), inputs.0.clone());
@@ -171,6 +183,10 @@ impl Running {
             incarnation,
             software: Software::current(),
         };
+        let is_standing = matches!(config.kind, Kind::Peer { stay: Stay::Always, .. });
+        let keeper =
+            |to: &Destination| Keeper::new(Instant::now(), to.dir.clone(), Replace::of(to), inputs.0.clone());
+        let keeper = config.destination.as_ref().filter(|_| is_standing).map(keeper);
         let mut tasks = JoinSet::new();
         tasks.spawn(control::stay_joined(
             endpoint.clone(),
@@ -186,6 +202,7 @@ impl Running {
             counter: config.counter,
             next_sweep: config.destination.as_ref().map(|_| Instant::now()),
             destination: config.destination,
+            keeper,
             links,
             to_coordinator: None,
             inputs,
@@ -201,11 +218,16 @@ impl Running {
         self.endpoint.local_address()
     }
 
+    /// What the coordinator that last admitted the node can do.
+    pub fn coordinator_features(&self) -> Features {
+        self.node.coordinator_features()
+    }
+
     /// Asks the coordinator to distribute `source`, which notices then call by its outline's id. With `checksum`, peers
     /// read their files again instead of trusting an earlier scan.
     pub fn publish(&mut self, source: Source, compression: Compression, checksum: bool, terms: Terms) {
         let files = Arc::new(SourceFiles::new(source));
-        self.node.publish_tree(Tree { files, compression, checksum, seed: random() }, terms);
+        self.node.publish_tree(Tree { files, compression, checksum, seed: random(), expected: None }, terms);
     }
 
     /// Ends the transfer of `content` for `reason`.
@@ -228,11 +250,16 @@ impl Running {
             self.perform_outputs();
             tolerate_delay(self.node.tolerance());
             self.sweep(now);
+            self.keeper.iter_mut().for_each(|keeper| keeper.advance(now));
             if let Some(notice) = self.notices.pop_front() {
                 return notice;
             }
 
-            let timeout = [self.node.poll_timeout(), self.next_sweep].into_iter().flatten().min();
+            let timeout =
+                [self.node.poll_timeout(), self.next_sweep, self.keeper.as_ref().and_then(Keeper::due)]
+                    .into_iter()
+                    .flatten()
+                    .min();
             tokio::select! {
                 biased;
                 Some(incoming) = self.endpoint.accept(), if self.links.is_vouched() => self.links.accept(incoming, &mut self.tasks),
@@ -259,12 +286,15 @@ impl Running {
                 self.links.set_voucher(welcome.voucher);
                 self.to_coordinator = Some(sender);
                 self.node.handle_joined(welcome.software.features);
+                let has_catalogue = welcome.software.features.contains(Features::FLEET);
+                self.keeper.iter_mut().for_each(|keeper| keeper.set_wanted(now, has_catalogue));
                 self.notices.push_back(Notice::Joined);
             }
             Input::Disconnected(error) => {
                 // What the coordinator's last messages brought about is told first.
                 self.perform_outputs();
                 self.to_coordinator = None;
+                self.keeper.iter_mut().for_each(|keeper| keeper.set_wanted(now, false));
                 self.notices.push_back(Notice::Disconnected(error));
             }
             Input::Control(message) => {
@@ -277,6 +307,18 @@ impl Running {
                         .push_back(Notice::Declined(self.node.publication(*content), reason.clone())),
                     ToNode::Bundle { transfers, paths } => {
                         self.notices.push_back(Notice::Bundle { transfers: transfers.clone(), paths: *paths })
+                    }
+                    ToNode::Remark { text } => self.notices.push_back(Notice::Remark(text.clone())),
+                    ToNode::Barred { nodes } => self
+                        .links
+                        .set_barred(nodes)
+                        .into_iter()
+                        .for_each(|node| self.node.handle_link_down(now, node)),
+                    ToNode::StandIn { name, content } => {
+                        self.keeper.iter().for_each(|keeper| keeper.stand_in(name.clone(), *content))
+                    }
+                    ToNode::Delete { name } => {
+                        self.keeper.iter().for_each(|keeper| keeper.delete(name.clone()))
                     }
                     _ => {}
                 }
@@ -300,9 +342,31 @@ impl Running {
             }
             Input::Frame(..) | Input::LinkClosed(..) => {}
             Input::Done(done) => self.node.handle_done(now, *done),
+            Input::Kept(finished) => match self.keeper.as_mut().map(|keeper| keeper.handle(now, *finished)) {
+                Some(Action::Tell(messages)) => {
+                    messages.into_iter().for_each(|message| self.perform(Output::Control(message)))
+                }
+                Some(Action::StandIn(copy)) => self.stand_in(copy),
+                None => {}
+            },
             Input::Hooked(transfer, result) => {
                 self.node.handle_hook(transfer, result.clone());
                 self.notices.push_back(Notice::Hooked(transfer, result));
+            }
+        }
+    }
+
+    /// Offers a copy of the peer's own in the form that it arrived in, so that it has the id that its sender gave it.
+    fn stand_in(&mut self, copy: DeliveredCopy) {
+        match copy {
+            DeliveredCopy::Plain(copy) => {
+                self.node.publish(copy.manifest().clone(), Arc::new(OwnBlocks(copy)), stand_in_terms())
+            }
+            DeliveredCopy::Chunked(copy) => {
+                let (expected, files) = (Some(copy.id()), Arc::new(OwnFiles::new(copy)));
+                let tree =
+                    Tree { files, compression: Compression::Auto, checksum: false, seed: random(), expected };
+                self.node.publish_tree(tree, stand_in_terms());
             }
         }
     }
@@ -340,6 +404,9 @@ impl Running {
                 });
             }
             Output::Event(event) => {
+                if let (Event::Delivered { .. }, Some(keeper)) = (&event, &mut self.keeper) {
+                    keeper.start_over(Instant::now());
+                }
                 self.start_hook(&event);
                 self.notices.push_back(Notice::Event(event));
             }
@@ -374,5 +441,19 @@ impl Running {
             Ok(count) => tracing::info!("removed the abandoned partial data of {count} transfers"),
             Err(error) => tracing::warn!("{error}"),
         });
+    }
+}
+
+/// The coordinator chooses all other terms of a catch-up.
+fn stand_in_terms() -> Terms {
+    let fleet = FleetTerms { catch_up: true, ..FleetTerms::default() };
+    Terms {
+        policy: String::new(),
+        wait_for: 0,
+        to: Vec::new(),
+        standing: false,
+        patience: Duration::ZERO,
+        siblings: 0,
+        fleet,
     }
 }

@@ -1,8 +1,10 @@
 //! The output folder, which is known by its path: whatever folder that leads to is the one that copies arrive in.
 
 mod claims;
+mod copies;
 mod folder;
 mod lock;
+mod stand_in;
 mod sweep;
 
 use std::{
@@ -17,6 +19,7 @@ use ratecast_proto::{ContentId, Manifest, manifest::STATE_FOLDER};
 use rustix::fs::OFlags;
 
 use self::folder::Holder;
+pub use self::stand_in::{ChunkedCopy, DeliveredCopy, PlainCopy};
 pub(crate) use self::{
     claims::{Claim, Phase, Tag, Turn, Turns},
     folder::{Area, Output, partial_name},

@@ -102,6 +102,28 @@ impl Publication<'_> {
     }
 }
 
+/// Takes the copy `name` away in one step, and deletes what is `delivered` of it. Anything else is set aside, and so is
+/// whatever a kill leaves.
+pub(crate) fn retract(
+    output: &Output,
+    turn: &Turn<'_>,
+    name: &[u8],
+    delivered: &Delivered,
+) -> Result<Option<SetAside>, StoreError> {
+    let (tag, path) = (turn.tag().to_string(), output.target(name));
+    let folder = sys::ensure_folder(output.area(Area::Publishing)?, &tag).cannot("delete", &path)?;
+    let old = sys::ensure_folder(&folder, OLD).cannot("delete", &path)?;
+    let target = At(&output.folder, name);
+    // A folder can be moved to another parent only by a user who may write to it.
+    if let Some(stat) = target.stat().cannot("read", &path)?.filter(sys::is_folder) {
+        let _ = sys::chmod(&output.folder, name, sys::permissions(&stat) | 0o200);
+    }
+    target.rename(At(&old, name)).cannot("delete", &path)?;
+    aside::sort_out(output, &old, name, &[], Some(delivered));
+    let set_aside = aside::keep_rest(output, &folder, OLD)?;
+    output.remove(Area::Publishing, &tag).map(|()| set_aside)
+}
+
 /// Gives `staged` the name `target`, and what had that name the name `old`.
 fn swap(staged: At<'_>, target: At<'_>, old: At<'_>) -> io::Result<()> {
     let is_folder = |at: At<'_>| at.stat().map(|stat| stat.as_ref().is_some_and(sys::is_folder));

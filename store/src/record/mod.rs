@@ -6,7 +6,7 @@ mod stamps;
 
 use std::{
     fs::File,
-    io::{self, BufReader, Seek},
+    io::{self, BufReader, Read, Seek},
     path::Path,
     sync::Arc,
 };
@@ -233,6 +233,15 @@ impl Delivered {
         self.record.contents.listing()
     }
 
+    pub(crate) fn contents(&self) -> &Contents {
+        &self.record.contents
+    }
+
+    /// Whether the file `entry` was found to hold what was delivered.
+    pub(crate) fn is_confirmed(&self, entry: u32) -> bool {
+        self.confirmed[entry as usize]
+    }
+
     /// Whether the file with `stat` holds what was delivered as `entry`.
     ///
     /// Moving, linking and unlinking a confirmed file change its ctime, so that no longer counts.
@@ -244,6 +253,15 @@ impl Delivered {
             stamps.vouch_for(entry, stat)
         }
     }
+}
+
+/// The version that was last delivered as `name`. Only the start of its record is read.
+pub(crate) fn load_id(state: &File, name: &[u8]) -> io::Result<Option<ContentId>> {
+    let Some(mut manifest) = open_part(state, Area::Manifests, name)? else {
+        return Ok(Summary::load(state, name)?.map(|(summary, _)| summary.id));
+    };
+    let mut id = ContentId([0; 32]);
+    Ok(manifest.read_exact(&mut id.0).ok().map(|()| id))
 }
 
 /// The stamps of the version `id` of `name`. They are blank if another version was delivered last.

@@ -7,18 +7,19 @@ use ratecast_source_node::DiskError;
 use ratecast_store::{Published, SavedRun};
 use ratecast_wire::{RangeSet, blocks::BlockIndex};
 
-use super::{place_of, sorted};
+use super::{Permit, place_of, sorted};
 use crate::{Assembly, Cancellation};
 
 pub(super) struct Assembling {
     store: ratecast_store::Assembly,
+    permit: Permit,
     published: OnceLock<Published>,
     stopped: Cancellation,
 }
 
 impl Assembling {
-    pub(super) fn new(store: ratecast_store::Assembly) -> Self {
-        Self { store, published: OnceLock::new(), stopped: Cancellation::default() }
+    pub(super) fn new(store: ratecast_store::Assembly, permit: Permit) -> Self {
+        Self { store, permit, published: OnceLock::new(), stopped: Cancellation::default() }
     }
 }
 
@@ -28,7 +29,7 @@ impl Assembly for Assembling {
     }
 
     fn absorb(&self, stream: Range<u64>) -> Result<RangeSet, DiskError> {
-        sorted(self.store.absorb(stream))
+        sorted(self.store.absorb(stream).map_err(|error| self.permit.explain(error)))
     }
 
     fn stop(&self) {
@@ -45,6 +46,7 @@ impl Assembly for Assembling {
     }
 
     fn publish(&self) -> Result<PathBuf, DiskError> {
+        sorted(self.permit.confirm())?;
         let published = sorted(self.store.publish_while(&|| !self.stopped.is_cancelled()))?;
         Ok(self.published.get_or_init(|| published).path.clone())
     }

@@ -2,6 +2,8 @@
 
 mod assembly;
 mod source;
+mod spool;
+mod stand_in;
 
 use std::{io::ErrorKind, os::unix::ffi::OsStrExt, path::PathBuf, sync::Arc};
 
@@ -12,17 +14,23 @@ use ratecast_store::{Options, OutputDir, Resumed, Role, SavedRun, SetAside, Stor
 use ratecast_wire::{Manifest, blocks::BlockIndex, control::Duty, text::printable};
 
 use self::assembly::Assembling;
-pub(super) use self::source::SourceFiles;
+pub(super) use self::{
+    source::SourceFiles,
+    stand_in::{OwnBlocks, OwnFiles},
+};
+use super::replace::{Permit, Replace};
 use crate::{Assembly, AssemblyOptions, Cancellation, Disk, Download};
 
 pub(super) struct Folder {
     dir: OutputDir,
     /// What the peer's flags ask for. Each transfer sets its own role.
     options: Options,
+    replace: Replace,
 }
 
 struct Staged {
     download: ratecast_store::Download,
+    permit: Permit,
     cancellation: Cancellation,
 }
 
@@ -38,6 +46,8 @@ fn sorted<T>(result: Result<T, StoreError>) -> Result<T, DiskError> {
             StoreError::Locked { .. } | StoreError::OutputMoved { .. } => DiskError::Io,
             StoreError::TargetDiffers { .. }
             | StoreError::TargetAppeared { .. }
+            | StoreError::Edited { .. }
+            | StoreError::NotDelivered { .. }
             | StoreError::Irreplaceable { .. }
             | StoreError::Mounted { .. } => DiskError::TargetInTheWay,
             StoreError::Damaged { .. }
@@ -55,8 +65,15 @@ fn place_of(set_aside: &SetAside) -> String {
 }
 
 impl Folder {
-    pub(super) fn new(dir: OutputDir, options: Options) -> Self {
-        Self { dir, options }
+    pub(super) fn new(dir: OutputDir, options: Options, replace: Replace) -> Self {
+        Self { dir, options, replace }
+    }
+
+    /// The options for receiving `name` in `role`, and the permit that explains a refusal and is confirmed at the end.
+    fn admit(&self, name: &[u8], role: Role) -> Result<(Options, Permit), DiskError> {
+        let replace = if role == Role::Relay { Replace::Never } else { self.replace };
+        let permit = sorted(Permit::ask(replace, &self.dir, name))?;
+        Ok((Options { role, overwrite: permit.allows_overwriting(), ..self.options }, permit))
     }
 }
 
@@ -68,8 +85,9 @@ impl Disk for Folder {
     ) -> Result<Arc<dyn Assembly>, DiskError> {
         let role = if options.relay_only { Role::Relay } else { Role::Receiver };
         let checksum = options.checksum || self.options.checksum;
-        let assembly = self.dir.assemble(catalog, options.pack, Options { role, checksum, ..self.options });
-        Ok(Arc::new(Assembling::new(sorted(assembly)?)))
+        let (admitted, permit) = self.admit(catalog.outline().name(), role)?;
+        let assembly = self.dir.assemble(catalog, options.pack, Options { checksum, ..admitted });
+        Ok(Arc::new(Assembling::new(sorted(assembly.map_err(|error| permit.explain(error)))?, permit)))
     }
 
     fn begin(
@@ -83,10 +101,10 @@ impl Disk for Folder {
             Duty::Help => Role::Helper,
             Duty::RelayOnly => Role::Relay,
         };
-        let options = Options { role, ..self.options };
-        let (download, resumed) =
-            sorted(self.dir.begin_while(manifest, options, &|| !cancellation.is_cancelled()))?;
-        Ok((Arc::new(Staged { download, cancellation }), resumed))
+        let (options, permit) = self.admit(manifest.name(), role)?;
+        let begun = self.dir.begin_while(manifest, options, &|| !cancellation.is_cancelled());
+        let (download, resumed) = sorted(begun.map_err(|error| permit.explain(error)))?;
+        Ok((Arc::new(Staged { download, permit, cancellation }), resumed))
     }
 }
 
@@ -118,6 +136,7 @@ impl Download for Staged {
     }
 
     fn publish(&self) -> Result<PathBuf, DiskError> {
+        sorted(self.permit.confirm())?;
         sorted(self.download.publish_while(&|| !self.cancellation.is_cancelled()))
     }
 

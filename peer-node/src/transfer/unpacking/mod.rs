@@ -216,7 +216,7 @@ impl Reading {
         Ok(())
     }
 
-    fn tell_wants(&mut self, cx: &mut Context<'_>, Packing { key }: Packing) {
+    fn tell_wants(&mut self, cx: &mut Context<'_>, Packing { key, .. }: Packing) {
         let (Some(reader), Some(blocks), Duty::Receive) = (&self.reader, &self.blocks, cx.plan.duty) else {
             return;
         };

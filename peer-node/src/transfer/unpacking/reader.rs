@@ -126,6 +126,10 @@ impl Reader {
         let (catalog, totals) = (blocks.catalog(), &mut self.totals);
         let first = catalog.chunk_count();
         let stream = catalog.append(spans)?;
+        let expected = self.content.packing.and_then(|packing| packing.expected);
+        if catalog.id().zip(expected).is_some_and(|(id, expected)| id != expected) {
+            return Err(ContentError::Invalid("it is not the version that the fleet keeps").into());
+        }
         (totals.known, totals.unknown) = (stream.end, self.content.size - stream.end);
         totals.reused += catalog.bytes_in(first..catalog.chunk_count());
         for chunks in blocks.absorb(stream)?.ranges() {
