@@ -57,14 +57,28 @@ impl Fetch {
         }
     }
 
-    /// Whether `len` bytes at `offset` are the next that `from` owes. If so, they count as received.
-    pub(super) fn accept(&mut self, now: Instant, from: NodeId, offset: u32, len: usize) -> bool {
-        let expected =
-            self.holder == Some(from) && offset == self.owed.start && (1..=self.owed.len()).contains(&len);
-        if expected {
-            (self.owed.start, self.progressed) = (offset + len as u32, now);
+    /// The part of `bytes`, which start at `offset`, that `from` owes next. It counts as received.
+    ///
+    /// The answers to a request that was made twice overlap, so what has arrived already is cut off.
+    pub(super) fn accept<'a>(
+        &mut self,
+        now: Instant,
+        from: NodeId,
+        offset: u32,
+        bytes: &'a [u8],
+    ) -> Option<&'a [u8]> {
+        let new = bytes.get(self.owed.start.checked_sub(offset)? as usize..)?;
+        let new = &new[..new.len().min(self.owed.len())];
+        if self.holder != Some(from) || new.is_empty() {
+            return None;
         }
-        expected
+        (self.owed.start, self.progressed) = (self.owed.start + new.len() as u32, now);
+        Some(new)
+    }
+
+    /// Gives the present holder more time.
+    pub(super) fn wait_on(&mut self, now: Instant) {
+        self.progressed = now;
     }
 
     /// Moves on to the next of `holders`.
@@ -145,9 +159,11 @@ mod tests {
         let mut fetch = Fetch::new(start);
         assert_eq!(fetch.next_request(A, 0..100, 40), Some(0..40));
         assert_eq!(fetch.next_request(A, 0..100, 40), None);
-        assert!(
-            !fetch.accept(start, B, 0, 10) && !fetch.accept(start, A, 0, 41) && fetch.accept(start, A, 0, 10)
-        );
+        assert_eq!(fetch.accept(start, B, 0, &[1; 10]), None);
+        assert_eq!(fetch.accept(start, A, 1, &[1; 10]), None);
+        assert_eq!(fetch.accept(start, A, 0, &[1, 2]), Some(&[1, 2][..]));
+        assert_eq!(fetch.accept(start, A, 0, &[1, 2, 3]), Some(&[3][..]));
+        assert_eq!(fetch.accept(start, A, 3, &[4; 99]), Some(&[4; 37][..]));
         assert!(!fetch.has_stalled(start + 2 * PATIENCE, false));
         assert!(
             !fetch.has_stalled(start + 3 * PATIENCE, true) && fetch.has_stalled(start + 4 * PATIENCE, true)

@@ -10,6 +10,7 @@ mod retry;
 mod unpacking;
 
 use std::{
+    collections::BTreeSet,
     path::PathBuf,
     sync::Arc,
     time::{Duration, Instant},
@@ -61,6 +62,8 @@ pub(crate) struct Transfer {
     retry: Retry,
     /// The stage that it had reached with an earlier edition, if that had delivered the copy.
     delivered_before: Option<Stage>,
+    /// Whether an attempt ended while it was publishing. A copy that is found in place may then be new.
+    may_have_replaced: bool,
     /// Whether the user has been told that the source has gone before it had described everything.
     starved: bool,
 }
@@ -100,12 +103,13 @@ impl Transfer {
 
     /// A peer's part in a new edition of the transfer that `old` has left. It reuses what it has on disk.
     pub(crate) fn after(old: &Self, shared: &mut Shared, plan: Plan) -> Self {
-        let delivered = matches!(old.stage, Stage::Delivered | Stage::Done | Stage::HookFailed(_));
         // A peer that had failed stays failed until it has got further, as when it tries again.
         let stage = if matches!(old.stage, Stage::Failed(_)) { old.stage.clone() } else { Stage::Preparing };
         let kind = Kind::at_peer(&plan.content);
         let mut transfer = Self::new(shared, plan, stage, kind);
-        transfer.delivered_before = delivered.then(|| old.stage.clone()).or(old.delivered_before.clone());
+        transfer.delivered_before =
+            old.has_delivered().then(|| old.stage.clone()).or(old.delivered_before.clone());
+        transfer.may_have_replaced = old.publishing || old.may_have_replaced;
         transfer
     }
 
@@ -152,6 +156,7 @@ impl Transfer {
             publishing: false,
             retry: Retry::default(),
             delivered_before: None,
+            may_have_replaced: false,
             starved: false,
         }
     }
@@ -376,6 +381,9 @@ impl Transfer {
     pub(crate) fn fail(&mut self, shared: &mut Shared, links: &mut Links, failure: &Failure) {
         let _span = self.attempt.enter();
         self.end_attempt(shared, links);
+        if self.has_delivered() {
+            return tracing::warn!("the copy is here, but this peer can no longer relay it: {failure}");
+        }
         let retry_in = failure.is_transient().then(|| self.retry.schedule(shared.now));
         tracing::debug!(?retry_in, "the attempt failed: {failure}");
         let reason = failure.to_string();
@@ -404,7 +412,7 @@ impl Transfer {
         let _span = self.attempt.enter();
         let expected = self.kind.expects_more() && self.kind.unpacking().is_none_or(|peer| peer.is_idle());
         if self.fetch.has_stalled(shared.now, expected) {
-            self.handle_stall(shared);
+            self.handle_stall(shared, links);
         }
         self.exchange.iter_mut().for_each(|exchange| exchange.tick(shared, links));
     }
@@ -449,7 +457,8 @@ impl Transfer {
     /// Who may be asked for the description, in order of preference.
     fn holders(&self) -> Vec<NodeId> {
         let Plan { fallbacks, source, .. } = &self.plan;
-        fallbacks.iter().copied().chain(source.filter(|source| !fallbacks.contains(source))).collect()
+        let mut seen = BTreeSet::new();
+        fallbacks.iter().chain(source).copied().filter(|&holder| seen.insert(holder)).collect()
     }
 
     /// Who is asked for the description. A peer that has all that it needs of a log follows it while others need it to.
@@ -459,9 +468,7 @@ impl Transfer {
     }
 
     fn take_part(&mut self, shared: &mut Shared, from: NodeId, offset: u32, bytes: &[u8]) {
-        if !self.fetch.accept(shared.now, from, offset, bytes.len()) {
-            return;
-        }
+        let Some(bytes) = self.fetch.accept(shared.now, from, offset, bytes) else { return };
         self.starved = false;
         let (kind, mut cx) = self.split(shared);
         if kind.take_part(&mut cx, bytes).is_err() {
@@ -471,9 +478,14 @@ impl Transfer {
     }
 
     /// The description has stopped coming. Either its holder is stuck, or the peer's wants have been lost.
-    fn handle_stall(&mut self, shared: &mut Shared) {
-        tracing::debug!(holder = ?self.holder(), "the description has stopped coming, and the next holder is asked");
-        self.fetch.pass_over(shared.now, &self.holders());
+    fn handle_stall(&mut self, shared: &mut Shared, links: &Links) {
+        let holder = self.holder();
+        tracing::debug!(?holder, "the description has stopped coming");
+        // Nobody has more of it than the source, which may only be slow to read its files.
+        match holder.filter(|&holder| self.plan.source == Some(holder) && links.rtt(holder).is_some()) {
+            Some(_) => self.fetch.wait_on(shared.now),
+            None => self.fetch.pass_over(shared.now, &self.holders()),
+        }
         self.kind.ask_again();
         let Progress { needed_bytes, held_bytes, .. } = self.progress();
         // While blocks are missing, the exchange says so.
@@ -529,7 +541,7 @@ impl Transfer {
 
     fn handle_published(&mut self, shared: &mut Shared, path: PathBuf) {
         tracing::debug!("the copy has its final name");
-        let unchanged = self.kind.was_there();
+        let unchanged = self.kind.was_there() && !std::mem::take(&mut self.may_have_replaced);
         // The user has heard of this very copy already, and its hook has run.
         let repeated = self.delivered_before.take().filter(|_| unchanged);
         (self.stage, self.publishing) = (repeated.clone().unwrap_or(Stage::Delivered), false);
@@ -546,6 +558,10 @@ impl Transfer {
         links.announce_ready(shared, self.plan.channel());
     }
 
+    fn has_delivered(&self) -> bool {
+        matches!(self.stage, Stage::Delivered | Stage::Done | Stage::HookFailed(_))
+    }
+
     fn is_relay_only(&self) -> bool {
         self.kind.unpacking().is_some_and(|peer| peer.is_relay_only())
     }
@@ -553,6 +569,7 @@ impl Transfer {
     fn end_attempt(&mut self, shared: &mut Shared, links: &mut Links) {
         self.stop(shared, links);
         self.kind.close();
+        self.may_have_replaced |= self.publishing;
         (self.attempt, self.publishing) = (Attempt::new(shared, self.plan.transfer), false);
     }
 

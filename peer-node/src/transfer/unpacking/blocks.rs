@@ -114,7 +114,7 @@ impl PackBlocks {
 impl Blocks for PackBlocks {
     fn read_block(&self, index: BlockIndex, mut buffer: Vec<u8>) -> Result<Vec<u8>, DiskError> {
         let block = self.block(index);
-        let (row, kept) = (&block.row, block.kept.load(SeqCst));
+        let (row, kept) = (&block.row, block.kept.load(SeqCst) || block.row.compressed.is_some());
         let read = match kept {
             true => self.assembly.read_kept(index, &mut buffer),
             false => row
@@ -125,7 +125,9 @@ impl Blocks for PackBlocks {
         if read.is_ok() && row.matches(&self.catalog, &buffer) {
             return Ok(buffer);
         }
-        if !kept && block.needed {
+        if kept {
+            self.assembly.forget(index)?;
+        } else if block.needed {
             self.lack(&row.chunks);
         }
         let name = ratecast_wire::text::printable(self.catalog.outline().name());
@@ -155,7 +157,12 @@ impl Download for PackBlocks {
             }
             (false, _) => {}
         }
-        self.assembly.keep(index, data).map(|()| block.kept.store(true, SeqCst))
+        block.kept.store(true, SeqCst);
+        match self.assembly.keep(index, data) {
+            // Space is reserved for the copy alone. A block that does not fit beside it cannot be passed on for long.
+            Err(DiskError::Full(_)) if unpack => self.assembly.forget(index),
+            kept => kept,
+        }
     }
 
     fn save_runs(&self, runs: &[(SavedRun, Bytes)]) -> Result<(), DiskError> {

@@ -20,7 +20,7 @@ use self::{
     reader::{News, Reader, Totals},
 };
 use super::{Context, Outcome};
-use crate::{AssemblyOptions, Disk, Download, exchange::Exchange, job::Failure};
+use crate::{Assembly, AssemblyOptions, Disk, Download, exchange::Exchange, job::Failure};
 
 /// The most pieces in one job. What a job finds is passed on only when it ends.
 const PIECES_A_JOB: u32 = 4;
@@ -32,6 +32,8 @@ pub(crate) struct Unpacking {
     incoming: IncomingLog,
     /// It is `None` after a failure.
     reading: Option<Reading>,
+    /// What an attempt that has ended was working on. Its kept blocks are removed with the transfer too.
+    abandoned: Option<Arc<dyn Assembly>>,
 }
 
 /// One attempt's way through the log.
@@ -57,7 +59,12 @@ pub(crate) struct Read(Box<Reader>, News);
 
 impl Unpacking {
     pub(super) fn new(packing: Packing) -> Self {
-        Self { packing, incoming: IncomingLog::new(packing.key), reading: Some(Reading::default()) }
+        Self {
+            packing,
+            incoming: IncomingLog::new(packing.key),
+            reading: Some(Reading::default()),
+            abandoned: None,
+        }
     }
 
     pub(super) fn log(&self) -> &Log {
@@ -152,6 +159,7 @@ impl Unpacking {
         reading.blocks = reader.blocks().cloned();
         reading.reader = Some(reader);
         let Some(blocks) = reading.blocks.clone() else { return Ok(None) };
+        self.abandoned = None;
         reading.totals = Some(totals);
         reading.backlog.push(news);
         if let Some(exchange) = exchange {
@@ -178,6 +186,7 @@ impl Unpacking {
 
     /// Lets go of the disk after a failure.
     pub(super) fn close(&mut self) {
+        self.abandoned = self.assembly();
         self.reading = None;
     }
 
@@ -188,9 +197,13 @@ impl Unpacking {
 
     /// Removes the blocks that were kept for others. They are of no use once the pack's transfer is over.
     pub(super) fn remove_pack(&self, cx: &mut Context<'_>) {
-        if let Some(assembly) = self.blocks().map(|blocks| blocks.assembly().clone()) {
+        if let Some(assembly) = self.assembly() {
             cx.attempt.spawn(cx.shared, move || Ok(assembly.remove_pack().map(|()| Outcome::Removed)?));
         }
+    }
+
+    fn assembly(&self) -> Option<Arc<dyn Assembly>> {
+        self.blocks().map(|blocks| blocks.assembly()).or(self.abandoned.as_ref()).cloned()
     }
 
     fn blocks(&self) -> Option<&Arc<PackBlocks>> {

@@ -23,6 +23,8 @@ pub(crate) struct Reader {
     blocks: Option<Arc<PackBlocks>>,
     /// The chunks that the peer lacks and that are in no block yet.
     unpacked: RangeSet,
+    /// The chunks that are in a block. None is in two, which bounds the memory that rows take.
+    packed: RangeSet,
     totals: Totals,
 }
 
@@ -72,8 +74,8 @@ impl Totals {
 impl Reader {
     pub(super) fn new(disk: Arc<dyn Disk>, content: Content, options: AssemblyOptions) -> Self {
         let totals = Totals { unknown: content.size, ..Totals::default() };
-        let (outline, unpacked) = Default::default();
-        Self { disk, content, options, outline, blocks: None, unpacked, totals }
+        let (outline, unpacked, packed) = Default::default();
+        Self { disk, content, options, outline, blocks: None, unpacked, packed, totals }
     }
 
     pub(super) fn blocks(&self) -> Option<&Arc<PackBlocks>> {
@@ -145,6 +147,12 @@ impl Reader {
     fn add_row(&mut self, blocks: &PackBlocks, row: Row, news: &mut News) -> Result<(), Failure> {
         let (catalog, totals) = (blocks.catalog(), &mut self.totals);
         row.check(catalog)?;
+        for range in &row.chunks {
+            if self.packed.first_from(range.start).is_some_and(|chunk| chunk < range.end) {
+                return Err(ContentError::Invalid("a chunk is in two blocks").into());
+            }
+            self.packed.insert(range.clone());
+        }
         let expanded = row.expanded_len(catalog) as u64;
         let held = row.chunks.iter().flat_map(|range| self.unpacked.gaps(range.clone()));
         let lacked = expanded - held.map(|chunks| catalog.bytes_in(chunks)).sum::<u64>();
