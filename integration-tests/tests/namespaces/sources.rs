@@ -55,3 +55,22 @@ fn a_block_device_arrives_as_a_file() {
     lab.send(&format!("{} --as disk", device.0)).report(0);
     assert!(std::fs::read(lab.path("a/disk")).unwrap() == std::fs::read(lab.path("image")).unwrap());
 }
+
+#[test]
+#[ignore = "needs root"]
+fn owners_and_setuid_bits_arrive_only_if_both_ends_ask_for_an_archive() {
+    use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
+
+    let lab = Machine::loopback();
+    lab.file("tree/su", 1000);
+    chown(lab.path("tree/su"), Some(1234), Some(5678)).unwrap();
+    std::fs::set_permissions(lab.path("tree/su"), PermissionsExt::from_mode(0o4755)).unwrap();
+    let _nodes = [lab.coordinator(""), lab.peer("archive", "--archive"), lab.peer("usual", "")];
+    lab.send("tree --archive").report(0);
+    lab.send("tree --as plain").report(0);
+    let found = ["archive/tree/su", "usual/tree/su", "archive/plain/su"].map(|path| {
+        let copy = std::fs::metadata(lab.path(path)).unwrap();
+        (copy.uid(), copy.gid(), copy.mode() & 0o7777)
+    });
+    assert_eq!(found, [(1234, 5678, 0o4755), (0, 0, 0o755), (0, 0, 0o755)]);
+}

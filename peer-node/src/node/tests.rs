@@ -265,3 +265,15 @@ fn a_panic_fails_only_its_own_transfer() {
         matches!(&rig.stages()[..], [Stage::Failed(reason), Stage::Delivered] if reason.contains("a bug"))
     );
 }
+
+#[test]
+fn a_copy_stays_delivered_when_work_for_others_fails_later() {
+    let mut rig = Rig::new(Vec::new());
+    rig.start(FIRST);
+    rig.run_all_jobs();
+    rig.node.handle_hook(FIRST, Ok(()));
+    let attempt = rig.node.transfers[&FIRST].attempt();
+    rig.finish(Done { attempt, outcome: Err(DiskError::Full("no room for a block".into()).into()) });
+    assert_eq!((rig.stages(), rig.wait_for_job()), (vec![Stage::Done], None));
+    assert!(matches!(rig.events[..], [Event::Delivered { .. }]));
+}

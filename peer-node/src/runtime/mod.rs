@@ -457,3 +457,9 @@ fn stand_in_terms() -> Terms {
         fleet,
     }
 }
+
+/// The real disk behind `dir`, with no flags.
+#[cfg(test)]
+pub(crate) fn plain_folder(dir: OutputDir) -> impl Disk {
+    Folder::new(dir, Default::default(), replace::Replace::Never)
+}

@@ -4,6 +4,8 @@
 mod blocks;
 mod incoming;
 mod reader;
+#[cfg(test)]
+mod tests;
 
 use std::{ops::Range, sync::Arc};
 
