@@ -161,31 +161,32 @@ async fn receive_into(
     let is_spooled = spool.is_some();
     let is_first_visit = fs::symlink_metadata(out.join(STATE_FOLDER)).is_err();
     let dir = OutputDir::open(&out).map_err(bad_input)?;
-    let (result, has_saved) = match Receiver::start(ticket, dir.clone(), args.peer, stay).await {
+    let result = match Receiver::start(ticket, dir.clone(), args.peer, stay).await {
         Ok(mut receiver) => {
             let result = tokio::select! {
                 result = receiver.run_errand(patience, spool) => result,
                 _ = signals.next() => Err(Interrupted.into()),
             };
-            let has_saved = receiver.has_saved_anything();
             receiver.stop().await;
-            (result, has_saved)
+            result
         }
-        Err(error) => (Err(error), false),
+        Err(error) => Err(error),
     };
-    if is_spooled || (result.is_err() && is_first_visit && !has_saved) {
-        remove_state(dir).await;
+    if is_spooled || (result.is_err() && is_first_visit) {
+        wait_for_jobs(&dir).await;
+        // The folder is still locked, so no other process can have come to rely on the key that goes with it.
+        if is_spooled || !dir.has_saved_anything() {
+            let _ = dir.remove_state();
+        }
     }
     result
 }
 
-/// The folder is still locked, so no other process can have come to rely on the key that goes with it.
-async fn remove_state(dir: OutputDir) {
+async fn wait_for_jobs(dir: &OutputDir) {
     let began = Instant::now();
     while dir.is_shared() && began.elapsed() < LAST_JOBS {
         tokio::time::sleep(Duration::from_millis(5)).await;
     }
-    let _ = fs::remove_dir_all(dir.state_dir());
 }
 
 pub(crate) async fn peer(args: PeerArgs) -> anyhow::Result<()> {

@@ -16,7 +16,7 @@ use ratecast_store::{Options, OutputDir};
 use ratecast_transport::{Identity, Role, Ticket};
 use ratecast_wire::{
     TransferId,
-    control::{Caps, Kind, Progress, Stage, Stay, UNKNOWN_TRANSFER},
+    control::{Caps, Kind, Stage, Stay, UNKNOWN_TRANSFER},
     text::printable,
 };
 use serde_json::json;
@@ -44,7 +44,6 @@ pub(super) struct Receiver {
     transfers: BTreeMap<TransferId, Shown>,
     /// When any transfer last grew.
     advanced: Instant,
-    has_saved: bool,
 }
 
 /// What has happened that bears on a `recv`'s errand.
@@ -115,7 +114,6 @@ impl Receiver {
             json: flags.output.json,
             transfers: BTreeMap::new(),
             advanced: Instant::now(),
-            has_saved: false,
         })
     }
 
@@ -156,11 +154,6 @@ impl Receiver {
             }
         };
         outcome.map_err(|reason| anyhow!(self.contact.reword(&human::reason(&reason))))
-    }
-
-    /// Whether any transfer has brought data, which a later run could go on from.
-    pub(super) fn has_saved_anything(&self) -> bool {
-        self.has_saved || self.node.progress().any(|(.., progress)| has_data(&progress))
     }
 
     /// Works until something happens.
@@ -214,7 +207,7 @@ impl Receiver {
             }
             Event::Delivered { transfer, content, path, unchanged } => {
                 let shown = self.transfers.get_mut(&transfer)?;
-                (shown.bar, self.has_saved) = (None, true);
+                shown.bar = None;
                 let delivered = Step::Delivered(path.clone());
                 let (path, seconds) =
                     (printable(path.as_os_str().as_bytes()), (now - shown.started).as_secs_f64());
@@ -296,7 +289,6 @@ impl Receiver {
         for (transfer, content, progress) in self.node.progress() {
             let Some(shown) = self.transfers.get_mut(&transfer) else { continue };
             let (then, before) = std::mem::replace(&mut shown.held, (now, progress.held_bytes));
-            self.has_saved |= has_data(&progress);
             if progress.held_bytes > before {
                 self.advanced = now;
             }
@@ -319,8 +311,4 @@ impl Receiver {
             terminal::event(kind, fields);
         }
     }
-}
-
-fn has_data(progress: &Progress) -> bool {
-    progress.held_bytes > 0 && progress.stage != Stage::Preparing
 }

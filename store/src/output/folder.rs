@@ -8,6 +8,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
+use ratecast_content::FileData;
 use ratecast_proto::{ContentId, manifest::STATE_FOLDER, text::printable};
 use rustix::fs::{FileType, OFlags};
 
@@ -15,7 +16,15 @@ use super::{
     Tag, Turn, Turns,
     lock::{self, Lock},
 };
-use crate::{SetAside, StoreError, error::Context, publish, sys, walk, walk::MountId};
+use crate::{
+    SetAside, StoreError,
+    error::Context,
+    publish, record,
+    sparse::Reader,
+    staging::DATA,
+    sys,
+    walk::{self, MountId, Step},
+};
 
 /// The contents of the `layout` file.
 const LAYOUT: &[u8] = b"1\n";
@@ -151,6 +160,26 @@ impl Output {
             other => other.and_then(|folder| walk::remove_all(&folder, &name)),
         }
         .cannot("remove", &self.path_in(area, name))
+    }
+
+    /// When in doubt, it has.
+    pub(super) fn has_saved_anything(&self) -> bool {
+        let is_empty = |area| self.list(area).is_ok_and(|names| names.is_empty());
+        // Space that is only reserved reads as a hole.
+        let holds_no_data = |partial: &[u8]| {
+            let staged = [Area::Partials.name().as_bytes(), partial, DATA].join(&b'/');
+            let walked = walk::walk(&self.state, &staged, |place, step| match step {
+                Step::Entry(stat) if sys::file_type(stat) == FileType::RegularFile => {
+                    let file = sys::open(place.folder, place.name, OFlags::RDONLY).map_err(drop)?;
+                    if Reader(&file).skip_hole(0) < stat.st_size as u64 { Err(()) } else { Ok(false) }
+                }
+                Step::Entry(_) | Step::Left => Ok(true),
+                Step::Mount | Step::Failed(_) => Err(()),
+            });
+            walked.is_ok()
+        };
+        !(record::AREAS.into_iter().chain([Area::Aside, Area::Publishing, Area::Packs]).all(is_empty)
+            && self.list(Area::Partials).is_ok_and(|names| names.iter().all(|name| holds_no_data(name))))
     }
 
     /// Waits for the turn of `name`, and finishes any publishing of it that was cut short.

@@ -65,6 +65,16 @@ impl OutputDir {
         Arc::strong_count(&self.opened) > 1
     }
 
+    /// Whether the state folder has anything worth keeping: a record, files set aside, or data to resume from.
+    pub fn has_saved_anything(&self) -> bool {
+        self.opened().latest.has_saved_anything()
+    }
+
+    /// Removes the state folder with all that is in it. The lock is held until it is gone.
+    pub fn remove_state(self) -> Result<(), StoreError> {
+        crate::walk::remove_all(&self.opened().latest.folder, STATE_FOLDER).cannot("remove", &self.state_path)
+    }
+
     /// Remembers the small file `name` of the state folder, and gives it to any later state folder that lacks it.
     ///
     /// This is how a node keeps its key when the output folder is replaced under it.

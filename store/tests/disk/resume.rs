@@ -191,3 +191,19 @@ fn hashing_a_target_stops_when_the_caller_loses_interest() {
     let begun = scratch.output.begin_while(source.manifest().clone(), PLAIN, &|| false);
     assert!(matches!(begun, Err(StoreError::Aborted { .. })));
 }
+
+#[test]
+fn a_state_folder_is_worth_keeping_from_the_first_block_on() {
+    for name in ["tree", "tree/big"] {
+        let scratch = Scratch::new();
+        scratch.tree();
+        let source = scan(&scratch.path(name));
+        let (download, resumed) = scratch.begin(&source, PLAIN);
+        assert!(!scratch.output.has_saved_anything());
+        write_blocks(&source, &download, [1]);
+        assert!(scratch.output.has_saved_anything());
+        fill(&source, &download, &resumed);
+        download.publish().unwrap();
+        assert!(scratch.output.has_saved_anything());
+    }
+}
