@@ -1,8 +1,9 @@
 //! `--update`, `send --keep` and `remove`.
 
-use std::fs;
+use std::{fs, time::SystemTime};
 
 use ratecast_integration_tests::processes::{Machine, assert_failed, fetched, files, part, wait_for};
+use ratecast_wire::ContentId;
 use rustix::process::Signal;
 
 /// Writes the folder `app`, whose files differ with `version`.
@@ -107,6 +108,29 @@ fn an_edited_copy_is_never_passed_on() {
     let _sound = lab.peer("sound", "");
     lab.wait_for_holders("data", "edited current, new current, sound current");
     lab.assert_copies("data", &["new"]);
+}
+
+#[test]
+fn a_holder_whose_record_names_the_wrong_version_passes_nothing_off() {
+    let lab = Machine::loopback();
+    let _coordinator = lab.coordinator("");
+    // The two versions have one outline, and differ only in their data.
+    for (holder, text, flag) in [("wrong", "old", ""), ("right", "new", "--keep")] {
+        fs::write(lab.path("data"), text).unwrap();
+        fs::File::open(lab.path("data")).unwrap().set_modified(SystemTime::UNIX_EPOCH).unwrap();
+        let peer = lab.peer(holder, "");
+        lab.send(&format!("data {flag}")).report(0);
+        lab.switch_off(holder, peer);
+    }
+    let kept = ContentId::from_hex(lab.ls()["items"][0]["content"].as_str().unwrap()).unwrap();
+    let path = lab.path("wrong/.ratecast/catalogs/data");
+    let mut record = fs::read(&path).unwrap();
+    record["ratecast catalog 1\n".len()..][..32].copy_from_slice(&kept.0);
+    fs::write(path, record).unwrap();
+
+    let (_wrong, mut new) = (lab.peer("wrong", ""), lab.peer("new", ""));
+    new.says("not the version that the fleet keeps");
+    files::assert_nothing_arrived(&lab.path("new"));
 }
 
 #[test]
