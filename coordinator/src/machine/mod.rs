@@ -296,9 +296,6 @@ impl Coordinator {
         self.each_transfer(|transfer, cx| {
             over.extend(transfer.advance(cx).map(|outcome| (transfer.id(), outcome)))
         });
-        over.retain(|(id, _)| {
-            !self.transfers.get(id).is_some_and(|transfer| self.deliveries.awaits_id(transfer))
-        });
         over.into_iter().for_each(|(id, outcome)| self.end(id, outcome));
         self.advance_keeping();
 
@@ -356,11 +353,14 @@ impl Coordinator {
     /// Tells each transfer what keeps it open apart from its own peers.
     fn tie_transfers(&mut self) {
         let (is_held, mut known) = (self.holds_transfers, BTreeMap::new());
+        // One that ended before its source had given its id would never enter the catalogue.
+        for transfer in self.transfers.values_mut() {
+            transfer.set_held(is_held || self.deliveries.awaits_id(transfer));
+        }
         // A transfer that starts changes its bundle, which then starts the others.
         loop {
             let bundles = Bundle::gather(self.transfers.values().filter_map(Transfer::part_of_bundle));
             self.each_transfer(|transfer, cx| {
-                transfer.set_held(is_held);
                 if let Some(bundle) = transfer.part_of_bundle().and_then(|(source, _)| bundles.get(&source)) {
                     transfer.set_bundle(cx, bundle);
                 }
