@@ -4,7 +4,7 @@ use ratecast_integration_tests::processes::{Client, Machine};
 use ratecast_transport::quic::ChannelError;
 use ratecast_wire::{
     TransferId,
-    control::Kind,
+    control::{Kind, MAX_REPLY_LEN, Profile, Stay, ToNode},
     link::{Frame, Message},
     symbols::Run,
 };
@@ -15,7 +15,17 @@ fn assert_refused(flags: &str, requests: usize, run: Run, words: &str) {
     lab.file("data", 5_000_000);
     let _coordinator = lab.coordinator("");
     let mut peer = lab.peer("a", flags);
-    let _source = lab.source("data");
+    // A receiver without features makes the transfer plain, so that frames can name it by the id in the status.
+    let _source = Client::run(async {
+        let client = Client::new(lab.ticket("plain")).await;
+        let profile = client.profile(Kind::Peer { weight: 1.0, stay: Stay::UntilOwnDone });
+        let (mut control, _) =
+            client.join(Profile { software: Default::default(), ..profile }).await.unwrap();
+        let source = lab.source("data");
+        while !matches!(control.reader.read(MAX_REPLY_LEN).await.unwrap(), ToNode::Plan(_)) {}
+        client.endpoint.close().await;
+        source
+    });
     peer.event("complete");
     let address = peer.event("joined")["listen"].as_str().unwrap().parse().unwrap();
     let transfer = TransferId(u32::from_str_radix(&lab.status().transfers[0].id, 16).unwrap());
