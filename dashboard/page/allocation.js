@@ -5,17 +5,22 @@ import { digits, html, prefix, printable, rate, svg } from "./view.js";
 
 /** Lengths are in the picture's own units, of which it is this wide. */
 const WIDTH = 640;
-const LABEL = 100;
-const LABEL_LETTERS = 13;
-const MAX_CELL = { width: 76, height: 26 };
+const LABEL = 124;
+const LABEL_LETTERS = 16;
+const MAX_CELL = { width: 112, height: 26 };
 /** A cell narrower than this has only its shade. */
 const MIN_WIDTH_FOR_FIGURE = 34;
 /** Column labels are turned upright when cells are narrower than this. */
 const MIN_WIDTH_FOR_LABEL = 64;
 /** The style sheet has a class for each. */
 const SHADES = 6;
+/** The most edges that the status holds. */
+const MAX_EDGES = 4200;
 
-export function allocation(transfer, nodes) {
+/** With `groups`, which maps each subnet to its peers, rows and columns are subnets. */
+export function allocation(transfer, nodes, groups) {
+  const partly = transfer.edges.length >= MAX_EDGES ? ` Only the ${MAX_EDGES} fastest edges are counted.` : "";
+  if (groups) transfer = betweenGroups(transfer, groups);
   const names = new Map([...nodes, ...transfer.peers].map((node) => [node.id, printable(node.name)]));
   const order = [transfer.source, ...transfer.peers.map((peer) => peer.id)];
   const axis = (end) => {
@@ -34,10 +39,24 @@ export function allocation(transfer, nodes) {
   return html(
     "div",
     { class: "allocation" },
-    html("h3", {}, "Allocation ", html("small", {}, `Each row sends to each column, in ${unit}. Point at a cell for its rates.`)),
+    html("h3", {}, "Allocation ", html("small", {}, `Each row sends to each column, in ${unit}. Point at a cell for its rates.${partly}`)),
     html("div", { class: "pair" }, grid(layout, "planned", "Planned"), grid(layout, "measured", "Measured")),
     legend(layout.top),
   );
+}
+
+/** `transfer` with a peer for each group, and the sums of the edges between them. */
+function betweenGroups(transfer, groups) {
+  const groupOf = new Map([...groups].flatMap(([subnet, judged]) => judged.map(({ peer }) => [peer.id, subnet])));
+  const sums = new Map();
+  for (const edge of transfer.edges) {
+    const [from, to] = [edge.from, edge.to].map((id) => groupOf.get(id) ?? id);
+    const sum = sums.get(`${from} ${to}`) ?? { from, to, planned: 0, measured: null };
+    sum.planned += edge.planned;
+    if (edge.measured !== null) sum.measured += edge.measured;
+    sums.set(`${from} ${to}`, sum);
+  }
+  return { ...transfer, peers: [...groups.keys()].map((subnet) => ({ id: subnet, name: subnet })), edges: [...sums.values()] };
 }
 
 /** Shades follow the square root, so that thin relay edges show beside the source's thick ones. */

@@ -1,96 +1,83 @@
-// Fetches the status every second, and lays out the page.
+// Keeps the coordinator's answers fresh, and shows the page that the address names.
 
-import { hasEnded, receivers, transferCard } from "./transfer.js";
-import { badge, count, html, name, printable, rate, size, table, time, update } from "./view.js";
+import { watchFolds } from "./fold.js";
+import { nodesCard } from "./nodes.js";
+import { overview } from "./overview.js";
+import { transferCard } from "./transfer.js";
+import { hasEnded } from "./trouble.js";
+import { count, html, update } from "./view.js";
 
-const INTERVAL_MS = 1000;
+const STATUS_INTERVAL_MS = 1000;
+const RECORDS_INTERVAL_MS = 2000;
+/** The listing takes 75 bytes for each pair of a name and a peer. Past this many, only the status's counts are shown. */
+const MAX_PAIRS = 100_000;
 const TIMEOUT_MS = 8000;
 
+const known = { status: null, listing: null, history: [] };
+/** The part of the status that the listing and the history change with, as it was when they were fetched. */
+let recordsAsOf = null;
 let heard = null;
 
-async function refresh() {
-  const status = document.hidden && heard ? undefined : await fetchStatus();
-  setTimeout(refresh, INTERVAL_MS);
+async function refreshStatus() {
+  const status = document.hidden && heard ? undefined : await get("api/status");
+  setTimeout(refreshStatus, STATUS_INTERVAL_MS);
   if (status === undefined) return;
 
   const lost = document.getElementById("lost");
   lost.hidden = status !== null;
-  document.body.classList.toggle("stale", status === null);
+  document.body.classList.toggle("outdated", status === null);
   if (status === null) {
     const age = heard ? ` This is how things stood at ${heard.toLocaleTimeString()}.` : "";
     lost.textContent = `The coordinator does not answer.${age} Trying again.`;
     return;
   }
-  heard = new Date();
-  show(status);
+  const isFirst = heard === null;
+  [known.status, heard] = [status, new Date()];
+  draw();
+  if (isFirst) refreshRecords();
 }
 
-async function fetchStatus() {
+async function refreshRecords() {
+  const { items, absent, transfers } = known.status;
+  const asOf = JSON.stringify([items, absent.map((peer) => peer.id), transfers.map(({ id, state }) => [id, state])]);
+  if (asOf !== recordsAsOf) {
+    const fits = items.reduce((pairs, item) => pairs + item.current + item.stale + item.missing, 0) <= MAX_PAIRS;
+    const [listing, history] = await Promise.all([fits ? get("api/ls") : { items: null }, get("api/history")]);
+    if (listing && history) [known.listing, known.history, recordsAsOf] = [listing.items, history.transfers.reverse(), asOf];
+    draw();
+  }
+  setTimeout(refreshRecords, RECORDS_INTERVAL_MS);
+}
+
+async function get(path) {
   try {
-    const response = await fetch("api/status", { signal: AbortSignal.timeout(TIMEOUT_MS) });
+    const response = await fetch(path, { signal: AbortSignal.timeout(TIMEOUT_MS) });
     return response.ok ? await response.json() : null;
   } catch {
     return null;
   }
 }
 
-function show({ nodes, transfers }) {
-  const open = transfers.filter((transfer) => !hasEnded(transfer));
-  const ended = transfers.filter(hasEnded);
-  const peers = nodes.filter((node) => !node.source).length;
-  document.getElementById("summary").textContent = `${count(peers, "peer")} joined, ${count(open.length, "transfer")} open`;
-
-  // With nothing open, the last transfer stays in view, so that its result can be read.
-  const cards = open.length > 0 ? open : ended.splice(0, 1);
-  const page = html(
-    "main",
-    {},
-    open.length === 0 && firstSteps(peers),
-    cards.map((transfer) => transferCard(transfer, nodes)),
-    nodes.length > 0 && nodesCard(nodes),
-    ended.length > 0 && endedCard(ended),
-  );
-  update(document.querySelector("main"), page);
+function draw() {
+  if (known.status === null) return;
+  const { nodes, transfers } = known.status;
+  const [peers, open] = [nodes.filter((node) => !node.source), transfers.filter((transfer) => !hasEnded(transfer))];
+  document.getElementById("summary").textContent = `${count(peers.length, "peer")} joined, ${count(open.length, "transfer")} open`;
+  update(document.querySelector("main"), html("main", {}, page(nodes, transfers)));
 }
 
-function firstSteps(peers) {
-  const [lead, command] =
-    peers === 0
-      ? ["No peer has joined. On each machine, run ", "ratecast peer --ticket TICKET --out DIR"]
-      : ["No transfer is open. Start one with ", "ratecast send PATH --ticket PUBLISH_TICKET"];
-  return html("section", {}, lead, html("code", {}, command));
+function page(nodes, transfers) {
+  const [view, id] = location.hash.slice(1).split("/");
+  if (view === "nodes") return nodesCard(nodes);
+  if (view !== "transfer") return overview(known);
+  const transfer = transfers.find((transfer) => transfer.id === id);
+  if (transfer) return transferCard(transfer, nodes);
+  return html("section", {}, "The detail of this transfer is no longer kept. ", html("a", { href: "#" }, "Back to the overview"));
 }
 
-function nodesCard(nodes) {
-  const capacity = (link) => {
-    if (link.capacity === null) return "not known";
-    return `${rate(link.capacity)} ${link.cap === link.capacity ? "cap" : "measured"}`;
-  };
-  const role = (node) => (node.source ? "source" : node.weight === 0 ? "helper" : `peer, weight ${node.weight}`);
-  const rows = nodes.map((node) => [
-    name(node.name),
-    [role(node), node.corrupt && [" ", badge("corrupt")]],
-    node.address,
-    rate(node.up.rate),
-    capacity(node.up),
-    node.source ? "" : rate(node.down.rate),
-    node.source ? "" : capacity(node.down),
-  ]);
-  const columns = { Node: "", Role: "", Address: "", Sending: "number", Uplink: "number", Receiving: "number", Downlink: "number" };
-  return html("section", {}, html("h2", {}, "Nodes"), table(columns, rows));
-}
-
-function endedCard(transfers) {
-  const rows = transfers.map((transfer) => [
-    name(transfer.name),
-    badge(transfer.state),
-    size(transfer.bytes),
-    `${receivers(transfer).filter((peer) => peer.state === "done").length} of ${receivers(transfer).length}`,
-    time(transfer.seconds),
-    printable(transfer.error ?? ""),
-  ]);
-  const columns = { Transfer: "", Result: "", Size: "number", Copies: "number", Time: "number", "": "prose" };
-  return html("section", {}, html("h2", {}, "Earlier transfers"), table(columns, rows));
-}
-
-refresh();
+watchFolds(draw);
+window.addEventListener("hashchange", () => {
+  draw();
+  window.scrollTo(0, 0);
+});
+refreshStatus();

@@ -1,26 +1,30 @@
 // One transfer: where it stands, its peers, its allocation and its epochs.
 
 import { allocation } from "./allocation.js";
-import { badge, count, html, name, printable, rate, size, table, time } from "./view.js";
+import { firstFew, fold } from "./fold.js";
+import { bySubnet } from "./subnets.js";
+import { hasEnded, receivers, share, tally, triage } from "./trouble.js";
+import { badge, count, counts, figures, html, name, printable, rate, size, table, time } from "./view.js";
 
 /** More peers than this are listed in two columns. */
 const ONE_COLUMN = 16;
-
-export const hasEnded = (transfer) => transfer.state === "done" || transfer.state === "failed";
-
-/** The peers that are meant to get a copy. */
-export const receivers = (transfer) => transfer.peers.filter((peer) => peer.weight > 0);
+/** More peers than this are grouped by subnet. */
+const UNGROUPED = 32;
+/** Problems that are shown without a click. */
+const PROBLEMS = 5;
 
 export function transferCard(transfer, nodes) {
   const about = `${size(transfer.bytes)}, policy ${transfer.policy}, transfer ${transfer.id}`;
+  const judged = triage(transfer);
+  const groups = judged.length > UNGROUPED ? bySubnet(judged, ({ peer }) => peer.address) : null;
   return html(
     "section",
     { class: "transfer" },
     html("h2", {}, html("bdi", {}, printable(transfer.name)), " ", badge(transfer.state), " ", html("small", {}, about)),
-    html("dl", {}, facts(transfer).map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value)))),
-    html("div", {}, problems(transfer).map((problem) => html("p", { class: "problem" }, problem))),
-    transfer.peers.length > 0 && peers(transfer),
-    transfer.edges.length > 0 && allocation(transfer, nodes),
+    figures(facts(transfer)),
+    problems(transfer, judged),
+    groups ? subnets(transfer, groups) : judged.length > 0 && peers(transfer, judged),
+    transfer.edges.length > 0 && allocation(transfer, nodes, groups),
     transfer.history.length > 0 && epochs(transfer),
   );
 }
@@ -61,27 +65,48 @@ function bottleneck(limit) {
   }
 }
 
-function problems(transfer) {
-  const problems = transfer.error === null ? [] : [printable(transfer.error)];
-  for (const peer of transfer.peers) {
-    if (peer.error !== null) problems.push([name(peer.name), `: ${printable(peer.error)}`]);
-    if (peer.corrupt) problems.push([name(peer.name), " sent corrupt symbols, and no longer relays"]);
-  }
-  return problems;
+function problems(transfer, judged) {
+  const line = ({ peer, kind, reason }) =>
+    html("p", { class: `problem ${kind}` }, name(peer.name), peer.address && ` at ${peer.address}`, ` (${kind}): ${reason}`);
+  return html(
+    "div",
+    {},
+    transfer.error !== null && html("p", { class: "problem failed" }, printable(transfer.error)),
+    firstFew(`problems ${transfer.id}`, judged.filter(({ kind }) => kind !== null), PROBLEMS, (some) => some.map(line)),
+  );
 }
 
-function peers(transfer) {
-  const rows = transfer.peers.map((peer) => {
-    const share = transfer.bytes > 0 ? peer.held_bytes / transfer.bytes : Number(peer.state === "done");
+/** A line for each subnet, with a square for each of its peers. A click lists them. */
+function subnets(transfer, groups) {
+  const group = ([subnet, judged]) => {
+    const members = judged.map(({ peer }) => peer);
+    const progress = members.reduce((sum, peer) => sum + share(transfer, peer), 0) / members.length;
+    const square = ({ peer, kind }) => html("i", { class: kind ?? peer.state, title: `${printable(peer.name)}: ${kind ?? peer.state}` });
+    const summary = html(
+      "span",
+      { class: "subnet" },
+      html("strong", {}, subnet),
+      html("span", {}, `${members.filter((peer) => peer.state === "done").length} of ${members.length} done`),
+      html("progress", { class: "receiving", value: progress, "aria-label": subnet }),
+      html("span", { class: "squares" }, judged.map(square)),
+      html("span", {}, counts(tally(judged))),
+    );
+    return fold(`${transfer.id} ${subnet}`, summary, () => peers(transfer, judged));
+  };
+  return html("div", {}, html("h3", {}, "Peers by subnet ", html("small", {}, "Click one to list its peers.")), [...groups].map(group));
+}
+
+function peers(transfer, judged) {
+  const rows = judged.map(({ peer, kind }) => {
     const moving = peer.state === "receiving" || peer.state === "helping";
     const eta = peer.eta_seconds === null ? "" : `in ${time(peer.eta_seconds)}`;
     // A plan may serve some peers first. The others are not stuck.
     const queued = peer.state === "receiving" && peer.planned_rate === 0 && peer.rate === 0 && transfer.edges.length > 0;
     return [
       name(peer.name),
-      badge(queued ? "queued" : peer.state),
-      html("progress", { class: peer.state, value: share, "aria-label": printable(peer.name) }),
-      `${Math.floor(100 * share)}%`,
+      badge(kind === "slow" ? kind : queued ? "queued" : peer.state),
+      html("progress", { class: peer.state, value: share(transfer, peer), "aria-label": printable(peer.name) }),
+      `${Math.floor(100 * share(transfer, peer))}%`,
       moving ? rate(peer.rate) : "",
       moving ? rate(peer.planned_rate) : "",
       peer.seconds === null ? eta : `took ${time(peer.seconds)}`,

@@ -62,6 +62,18 @@ export function badge(state) {
   return html("span", { class: `badge ${state}` }, state);
 }
 
+/** Pairs of a state and a number, as in "1 failed, 3 slow". */
+export function counts(pairs) {
+  return pairs.map(([state, number], at) => [at > 0 && ", ", html("span", { class: `badge ${state}` }, `${number} ${state}`)]);
+}
+
+/** Pairs of a term and its value, as a row of large figures. */
+export function figures(pairs) {
+  return html("dl", {}, pairs.map(([term, value]) => html("div", {}, html("dt", {}, term), html("dd", {}, value))));
+}
+
+/** An RFC 3339 time, in the reader's own zone. */
+export const date = (text) => new Date(text).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
 export const size = (bytes) => scaled(bytes, "B");
 export const rate = (bits) => scaled(bits, "bit/s");
 export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;

@@ -29,13 +29,19 @@ const STATUS_TIMEOUT: Duration = Duration::from_secs(3);
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 /// The page's files: path, media type and content.
-const FILES: [(&str, &str, &str); 7] = [
+const FILES: [(&str, &str, &str); 13] = [
     ("/", "text/html; charset=utf-8", include_str!("../page/index.html")),
     ("/icon.svg", "image/svg+xml", include_str!("../page/icon.svg")),
     ("/style.css", "text/css; charset=utf-8", include_str!("../page/style.css")),
     ("/main.js", SCRIPT, include_str!("../page/main.js")),
     ("/transfer.js", SCRIPT, include_str!("../page/transfer.js")),
     ("/allocation.js", SCRIPT, include_str!("../page/allocation.js")),
+    ("/overview.js", SCRIPT, include_str!("../page/overview.js")),
+    ("/catalogue.js", SCRIPT, include_str!("../page/catalogue.js")),
+    ("/nodes.js", SCRIPT, include_str!("../page/nodes.js")),
+    ("/trouble.js", SCRIPT, include_str!("../page/trouble.js")),
+    ("/subnets.js", SCRIPT, include_str!("../page/subnets.js")),
+    ("/fold.js", SCRIPT, include_str!("../page/fold.js")),
     ("/view.js", SCRIPT, include_str!("../page/view.js")),
 ];
 

@@ -5,7 +5,10 @@ use std::process::Command;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use crate::support::{Fleet, Process, request, wait_until};
+use crate::{
+    crowd::{Crowd, FAILED},
+    support::{Fleet, Process, request, wait_until},
+};
 
 /// No request leaves this machine: the browser's own services are off, and no name resolves.
 const CHROMIUM_FLAGS: [&str; 10] = [
@@ -58,6 +61,24 @@ impl Browser {
             .unwrap()
     }
 
+    /// The text of each match that is wholly on the screen without scrolling.
+    fn on_first_screen(&self, selector: &str) -> Vec<String> {
+        let script = "return [...document.querySelectorAll(arguments[0])]
+            .filter((found) => found.getBoundingClientRect().bottom + scrollY <= innerHeight)
+            .map((found) => found.textContent)";
+        serde_json::from_value(self.post("/execute/sync", json!({ "script": script, "args": [selector] }))).unwrap()
+    }
+
+    /// Clicks the first match that has `text`, once there is one.
+    fn click(&self, selector: &str, text: &str) {
+        let script = "const found = [...document.querySelectorAll(arguments[0])]
+            .find((found) => found.textContent.includes(arguments[1]));
+            found?.click();
+            return Boolean(found)";
+        let call = json!({ "script": script, "args": [selector, text] });
+        wait_until(&format!("{text} can be clicked"), || self.post("/execute/sync", call.clone()) == true);
+    }
+
     fn shows(&self, selector: &str, text: &str) -> bool {
         self.texts(selector).iter().any(|found| found.contains(text))
     }
@@ -80,6 +101,7 @@ fn the_page_follows_a_transfer_to_its_end_and_shows_names_as_text() {
     names.iter().for_each(|name| fleet.join(name));
     // At this rate the transfer outlasts any deadline here, so the page is sure to be seen in the middle of it.
     fleet.publish("<b>.bin", 8_000_000, "500kbit");
+    browser.click(".transfers a", "<b>.bin");
     wait_until("a peer is under way", || {
         browser.texts("td.percent").iter().any(|share| share != "0%" && share != "100%")
     });
@@ -96,8 +118,36 @@ fn the_page_follows_a_transfer_to_its_end_and_shows_names_as_text() {
     assert!(names.iter().all(|name| shown.iter().any(|text| text == name)), "{shown:?}");
     assert!(browser.shows("h2", "<b>.bin"));
     assert_eq!(browser.texts("body script, body img, body b"), [""; 0]);
+
+    browser.click("nav a", "Overview");
+    wait_until("the catalogue has the copies", || browser.shows(".catalogue td", "3 of 3"));
+    wait_until("the catalogue lists its peers", || browser.shows(".catalogue .name", "<script>"));
+    assert!(fleet.ratecast("cancel --ticket-file publish").status().unwrap().success());
+    wait_until("the history has the transfer", || browser.shows(".history .name", "<b>.bin"));
+    assert_eq!(browser.texts("body script, body img, body b"), [""; 0]);
     assert_eq!(browser.post("/se/log", json!({ "type": "browser" })), json!([]));
 
     fleet.stop_coordinator();
     wait_until("the page says that it is stale", || browser.shows("#lost:not([hidden])", "does not answer"));
+}
+
+#[test]
+#[ignore = "needs chromium and chromedriver"]
+fn the_one_failed_peer_of_200_is_on_the_first_screen_and_its_subnet_a_click_away() {
+    let fleet = Fleet::start();
+    let browser = Browser::open(&format!("http://{}/", fleet.http));
+    let _crowd = Crowd::gather(&fleet);
+    wait_until("the failure is in view", || {
+        let rows = browser.on_first_screen(".trouble tbody tr");
+        rows.first().is_some_and(|row| row.starts_with(FAILED) && row.contains("the disk is full"))
+    });
+    assert_eq!(browser.on_first_screen(".transfers tbody tr").len(), 3);
+
+    browser.click(".trouble a", "model");
+    wait_until("the peers are grouped", || browser.texts(".subnet strong").len() == 4);
+    assert!(browser.on_first_screen(".problem")[0].starts_with(FAILED));
+    browser.click(".subnet", "1 failed");
+    wait_until("its subnet is listed", || browser.texts(".peers .name").len() == 50);
+    assert_eq!(browser.texts(".peers .name")[0], FAILED);
+    assert_eq!(browser.texts("body img"), [""; 0]);
 }
