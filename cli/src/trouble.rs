@@ -91,3 +91,48 @@ pub(crate) fn totals(judged: &[Judged<'_>]) -> String {
     parts.insert(0, format!("{done} of {} done", receivers().count()));
     parts.join(", ")
 }
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    /// 200 peers that receive as planned, apart from four near the end of the list.
+    pub(crate) fn troubled_transfer() -> TransferStatus {
+        let peer = |number: u32| {
+            let (state, rate, planned) = match number {
+                0..50 => ("done", 0, 0),
+                196 => ("receiving", 10, 10),
+                197 => ("receiving", 400, 1000),
+                198 => ("vanished", 0, 0),
+                199 => ("failed", 0, 0),
+                // This one waits for its turn.
+                150 => ("receiving", 0, 0),
+                _ => ("receiving", 900, 1000),
+            };
+            json!({
+                "id": format!("{number:016x}"), "name": format!("gpu-{number}"), "weight": 1, "state": state,
+                "held_bytes": 1, "rate": rate, "planned_rate": planned, "from_source_bytes": 0, "from_peers_bytes": 0,
+                "repair_symbols": 0, "wasted_bytes": 0, "corrupt": false,
+            })
+        };
+        let transfer = json!({
+            "id": "1", "name": "app", "bytes": 9, "policy": "auto", "state": "running", "waiting_for": 0, "seconds": 60,
+            "epochs": 1, "peers": (0..200).map(peer).collect::<Vec<_>>(), "edges": [], "history": [],
+        });
+        serde_json::from_value(transfer).unwrap()
+    }
+
+    #[test]
+    fn the_worst_come_first_and_the_finished_last() {
+        let transfer = troubled_transfer();
+        let judged = triage(&transfer);
+        let names: Vec<&str> = judged.iter().map(|judged| judged.peer.name.as_str()).collect();
+        assert_eq!(names[..5], ["gpu-199", "gpu-198", "gpu-196", "gpu-197", "gpu-50"]);
+        assert_eq!(names[199], "gpu-49");
+        assert_eq!(totals(&judged), "50 of 200 done, 1 failed, 1 vanished, 2 slow");
+        let young = TransferStatus { seconds: 1.0, ..troubled_transfer() };
+        assert_eq!(totals(&triage(&young)), "50 of 200 done, 1 failed, 1 vanished");
+    }
+}

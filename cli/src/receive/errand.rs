@@ -18,8 +18,8 @@ pub(super) struct Errand {
     /// Copies from transfers that have ended.
     copies: usize,
     failures: Vec<String>,
-    /// Copies from transfers that a restarted sender has forgotten, and is about to offer again.
-    earlier_copies: usize,
+    /// The files from transfers that a restarted sender has forgotten, and is about to offer again.
+    earlier_copies: BTreeSet<String>,
 }
 
 impl Errand {
@@ -32,13 +32,9 @@ impl Errand {
         (self.bundle, self.paths) = (Some(transfers.into_iter().collect()), paths);
     }
 
-    /// A transfer has begun, and it replaces whatever a restarted sender has forgotten.
-    pub(super) fn note_started(&mut self) {
-        self.earlier_copies = 0;
-    }
-
-    pub(super) fn note_forgotten(&mut self, has_copy: bool) {
-        self.earlier_copies += usize::from(has_copy);
+    /// `file` has arrived, from a transfer that a restarted sender has forgotten.
+    pub(super) fn note_earlier_copy(&mut self, file: String) {
+        self.earlier_copies.insert(file);
     }
 
     /// Returns the result of the whole errand if this was the last of it.
@@ -50,6 +46,7 @@ impl Errand {
     ) -> Option<Outcome> {
         let Some(bundle) = &mut self.bundle else { return Some(outcome) };
         bundle.remove(&transfer);
+        self.earlier_copies.remove(file);
         match outcome {
             Ok(()) => self.copies += 1,
             Err(reason) => self.failures.push(format!("{file}: {reason}")),
@@ -57,10 +54,15 @@ impl Errand {
         bundle.is_empty().then(|| self.result([]))
     }
 
-    /// The result, if it is settled although the transfers with the outcomes `open` have not been ended.
-    pub(super) fn settled(&self, open: Vec<Outcome>) -> Option<Outcome> {
-        let outstanding = self.bundle.as_ref().map_or(1, BTreeSet::len);
-        (open.len() + self.earlier_copies >= outstanding).then(|| self.result(open))
+    /// The result, if it is settled although transfers have not been ended. `open` has their files and outcomes.
+    pub(super) fn settled<'a>(
+        &'a self,
+        open: impl IntoIterator<Item = (&'a str, Option<Outcome>)>,
+    ) -> Option<Outcome> {
+        let (mut files, outcomes): (BTreeSet<&str>, Vec<_>) = open.into_iter().unzip();
+        let outcomes: Vec<Outcome> = outcomes.into_iter().collect::<Option<_>>()?;
+        files.extend(self.earlier_copies.iter().map(String::as_str));
+        (files.len() >= self.bundle.as_ref().map_or(1, BTreeSet::len)).then(|| self.result(outcomes))
     }
 
     fn result(&self, open: impl IntoIterator<Item = Outcome>) -> Outcome {
@@ -86,9 +88,9 @@ mod tests {
     fn a_bundle_is_over_when_its_last_transfer_is_and_fails_if_any_did() {
         let mut errand = Errand::default();
         errand.expect(vec![A, B], 2);
-        assert_eq!(errand.settled(vec![Ok(())]), None);
+        assert_eq!(errand.settled([("b", Some(Ok(())))]), None);
         assert_eq!(errand.note_ended(A, "a", Err("full".into())), None);
-        assert_eq!(errand.settled(vec![Ok(())]), Some(Err("a: full".into())));
+        assert_eq!(errand.settled([("b", Some(Ok(())))]), Some(Err("a: full".into())));
         assert_eq!(errand.note_ended(B, "b", Ok(())), Some(Err("a: full".into())));
     }
 
@@ -100,11 +102,13 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_from_before_the_senders_restart_counts_until_it_is_offered_again() {
+    fn a_copy_from_before_the_senders_restart_counts_once_and_not_while_it_is_sent_again() {
         let mut errand = Errand::default();
-        errand.note_forgotten(true);
-        assert_eq!(errand.settled(Vec::new()), Some(Ok(())));
-        errand.note_started();
-        assert_eq!(errand.settled(Vec::new()), None);
+        errand.note_earlier_copy("a".into());
+        assert_eq!(errand.settled([]), Some(Ok(())));
+        assert_eq!(errand.settled([("a", None)]), None);
+        errand.expect(vec![A, B], 2);
+        assert_eq!(errand.settled([("a", Some(Ok(())))]), None);
+        assert_eq!(errand.settled([("b", Some(Ok(())))]), Some(Ok(())));
     }
 }

@@ -52,12 +52,9 @@ pub(super) enum Step {
         transfers: Vec<TransferId>,
         paths: u32,
     },
-    Started,
     Delivered(PathBuf),
-    /// The sender was run again, and will offer the transfer anew.
-    Forgotten {
-        has_copy: bool,
-    },
+    /// This file had arrived when the sender was run again. It will be offered anew.
+    EarlierCopy(String),
     Ended {
         transfer: TransferId,
         file: String,
@@ -130,9 +127,8 @@ impl Receiver {
                     break Err(format!("--stdout takes one file, and the sender has {paths} paths"));
                 }
                 Some(Step::Bundle { transfers, paths }) => errand.expect(transfers, paths as usize),
-                Some(Step::Started) => errand.note_started(),
                 Some(Step::Delivered(path)) => spool.iter_mut().for_each(|spool| spool.write(path.clone())),
-                Some(Step::Forgotten { has_copy }) => errand.note_forgotten(has_copy),
+                Some(Step::EarlierCopy(file)) => errand.note_earlier_copy(file),
                 Some(Step::Ended { transfer, file, outcome }) => {
                     if let Some(outcome) = errand.note_ended(transfer, &file, outcome) {
                         break outcome;
@@ -140,8 +136,8 @@ impl Receiver {
                 }
                 None => {}
             }
-            let settled =
-                errand.settled(self.transfers.values().filter_map(|shown| shown.outcome.clone()).collect());
+            let settled = errand
+                .settled(self.transfers.values().map(|shown| (shown.file.as_str(), shown.outcome.clone())));
             let patience = if settled.is_some() { PATIENCE_WHEN_SETTLED.min(patience) } else { patience };
             let publishing = self
                 .node
@@ -203,7 +199,6 @@ impl Receiver {
                     transfer,
                     Shown { file, receives, started: now, bar, held: (now, 0), rate: 0.0, outcome: None },
                 );
-                return Some(Step::Started);
             }
             Event::Delivered { transfer, content, path, unchanged } => {
                 let shown = self.transfers.get_mut(&transfer)?;
@@ -252,9 +247,8 @@ impl Receiver {
             Event::Ended(transfer, Some(reason))
                 if reason == UNKNOWN_TRANSFER && self.contact.is_one_off() =>
             {
-                return Some(Step::Forgotten {
-                    has_copy: self.transfers.remove(&transfer)?.outcome == Some(Ok(())),
-                });
+                let Shown { file, outcome, .. } = self.transfers.remove(&transfer)?;
+                return (outcome == Some(Ok(()))).then_some(Step::EarlierCopy(file));
             }
             Event::Ended(transfer, reason) => {
                 let shown = self.transfers.get(&transfer)?;

@@ -202,3 +202,16 @@ fn bar_rows(status: &TransferStatus, most: usize, named: bool) -> Vec<BarRow<'_>
     });
     whole.into_iter().chain(peers).take(most).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_bars_of_a_large_swarm_are_its_total_and_then_its_trouble() {
+        let transfer = trouble::tests::troubled_transfer();
+        let labels = |named| bar_rows(&transfer, 3, named).iter().map(|row| row.label).collect::<Vec<_>>();
+        assert_eq!(labels(false), ["all peers", "gpu-199", "gpu-198"]);
+        assert_eq!(labels(true)[0], "app");
+    }
+}

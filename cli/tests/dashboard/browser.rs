@@ -66,7 +66,8 @@ impl Browser {
         let script = "return [...document.querySelectorAll(arguments[0])]
             .filter((found) => found.getBoundingClientRect().bottom + scrollY <= innerHeight)
             .map((found) => found.textContent)";
-        serde_json::from_value(self.post("/execute/sync", json!({ "script": script, "args": [selector] }))).unwrap()
+        serde_json::from_value(self.post("/execute/sync", json!({ "script": script, "args": [selector] })))
+            .unwrap()
     }
 
     /// Clicks the first match that has `text`, once there is one.
