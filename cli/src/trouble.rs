@@ -15,6 +15,8 @@ pub(crate) enum Kind {
     Failed,
     Vanished,
     Corrupt,
+    /// It holds an older version. The catalogue knows that, and no transfer does.
+    Stale,
     Slow,
 }
 
@@ -35,6 +37,7 @@ impl fmt::Display for Kind {
             Self::Failed => "failed",
             Self::Vanished => "vanished",
             Self::Corrupt => "corrupt",
+            Self::Stale => "stale",
             Self::Slow => "slow",
         })
     }

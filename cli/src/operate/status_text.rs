@@ -1,5 +1,7 @@
 //! The status as text for people: totals, then the peers in trouble, then the rest.
 
+use std::iter;
+
 use ratecast_wire::{
     status::{LinkStatus, NodeStatus, PeerState, Status, TransferState, TransferStatus},
     text::printable,
@@ -16,8 +18,15 @@ pub(super) struct StatusText<'a> {
     status: &'a Status,
     width: usize,
     open: Vec<(&'a TransferStatus, Vec<Judged<'a>>)>,
-    /// A sentence for each peer in trouble, the worst first.
-    troubles: Vec<(Kind, String)>,
+    /// The worst first.
+    troubles: Vec<TroubleLine>,
+}
+
+struct TroubleLine {
+    kind: Kind,
+    /// How many peers it is about.
+    peers: usize,
+    text: String,
 }
 
 /// How many entries of each list are shown.
@@ -42,13 +51,25 @@ impl<'a> StatusText<'a> {
                 let Some(trouble) = trouble else { break };
                 let name = namesakes.label(&peer.name, &peer.id, peer.address.as_deref());
                 let (kind, file) = (trouble.kind, human::reason(&transfer.name));
-                troubles.push((kind, format!("  {name} {kind} in {file}: {}", trouble.reason)));
+                troubles.push(TroubleLine {
+                    kind,
+                    peers: 1,
+                    text: format!("  {name} {kind} in {file}: {}", trouble.reason),
+                });
             }
             if !transfer.state.has_ended() {
                 open.push((transfer, judged));
             }
         }
-        troubles.sort_by_key(|(kind, _)| *kind);
+        let is_being_sent = |name: &str| {
+            open.iter().any(|(transfer, _)| transfer.name == name && transfer.state == TransferState::Running)
+        };
+        for item in status.items.iter().filter(|item| item.stale > 0 && !is_being_sent(&item.name)) {
+            let (peers, file) = (item.stale as usize, human::reason(&item.name));
+            let text = format!("  {} stale in {file}: `ratecast ls` says which", human::count(peers, "peer"));
+            troubles.push(TroubleLine { kind: Kind::Stale, peers, text });
+        }
+        troubles.sort_by_key(|trouble| trouble.kind);
         Self { status, width, open, troubles }
     }
 
@@ -77,8 +98,9 @@ impl<'a> StatusText<'a> {
     }
 
     fn render(&self, limits: Limits) -> String {
-        let mut parts =
-            vec![self.totals() + &self.list(&self.troubles, limits.troubles, |(_, line)| self.line(line))];
+        let mut parts = vec![
+            self.totals() + &self.list(&self.troubles, limits.troubles, |trouble| self.line(&trouble.text)),
+        ];
         let transfers = self.open.iter().take(limits.transfers);
         parts.extend(transfers.map(|(transfer, judged)| self.transfer(transfer, judged, limits.rows)));
         let ended: Vec<_> =
@@ -121,11 +143,16 @@ impl<'a> StatusText<'a> {
             0 => "No transfer is open".into(),
             count => format!("{} open", human::count(count, "transfer")),
         };
-        let trouble = match trouble::tally(self.troubles.iter().map(|(kind, _)| *kind)).join(", ") {
+        let kinds = self.troubles.iter().flat_map(|trouble| iter::repeat_n(trouble.kind, trouble.peers));
+        let trouble = match trouble::tally(kinds).join(", ") {
             tally if tally.is_empty() => tally,
             tally => format!(" Trouble: {tally}."),
         };
-        self.line(&format!("{peers} on. {open}.{trouble}"))
+        let off = match self.status.absent.len() {
+            0 => String::new(),
+            count => format!(", {count} off"),
+        };
+        self.line(&format!("{peers} on{off}. {open}.{trouble}"))
     }
 
     fn transfer(&self, transfer: &TransferStatus, judged: &[Judged<'_>], most: usize) -> String {
@@ -222,4 +249,37 @@ fn node_row(node: &NodeStatus) -> Vec<String> {
         if node.source { "-".into() } else { link(node.down) },
         node.version.as_deref().map_or("-".into(), printable),
     ]
+}
+
+#[cfg(test)]
+mod tests {
+    use ratecast_wire::fleet::Spread;
+
+    use super::*;
+
+    #[test]
+    fn any_number_of_transfers_fits_a_screen_with_the_worst_trouble_in_view() {
+        let item = |name: &str| Spread { name: name.into(), kept: false, current: 1, stale: 3, missing: 0 };
+        for count in [1, 3, 64] {
+            let transfer = |number| TransferStatus {
+                name: format!("app-{number}"),
+                ..trouble::tests::troubled_transfer()
+            };
+            let items = vec![item("app-0"), item("tools")];
+            let status = Status { transfers: (0..count).map(transfer).collect(), items, ..Status::default() };
+            let text = StatusText::new(&status, 80);
+            let screen = text.within(23);
+            assert!(screen.lines().count() <= 23 && screen.contains("--full"), "{screen}");
+            assert!(
+                screen.contains("  gpu-199 failed in app-0") && screen.contains("app-0 (9 B)"),
+                "{screen}"
+            );
+            let whole = text.whole();
+            assert!(
+                whole.lines().all(|line| line.chars().count() <= 80) && !whole.contains("--full"),
+                "{whole}"
+            );
+            assert!(whole.contains("3 peers stale in tools") && !whole.contains("stale in app-0"), "{whole}");
+        }
+    }
 }

@@ -161,7 +161,7 @@ async fn receive_into(
     let is_spooled = spool.is_some();
     let is_first_visit = fs::symlink_metadata(out.join(STATE_FOLDER)).is_err();
     let dir = OutputDir::open(&out).map_err(bad_input)?;
-    let result = match Receiver::start(ticket, dir.clone(), args.peer, stay).await {
+    let result = match Receiver::start(ticket, dir.clone(), args.peer, stay, is_spooled).await {
         Ok(mut receiver) => {
             let result = tokio::select! {
                 result = receiver.run_errand(patience, spool) => result,
@@ -193,7 +193,7 @@ pub(crate) async fn peer(args: PeerArgs) -> anyhow::Result<()> {
     let mut signals = Signals::new()?;
     let ticket = args.peer.ticket.required(None)?;
     let dir = OutputDir::open(&args.out).map_err(bad_input)?;
-    let mut receiver = Receiver::start(ticket, dir, args.peer, Stay::Always).await?;
+    let mut receiver = Receiver::start(ticket, dir, args.peer, Stay::Always, false).await?;
     let result = loop {
         tokio::select! {
             step = receiver.step() => if let Err(error) = step { break Err(error) },

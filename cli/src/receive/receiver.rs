@@ -78,6 +78,7 @@ impl Receiver {
         dir: OutputDir,
         flags: PeerFlags,
         stay: Stay,
+        files_only: bool,
     ) -> anyhow::Result<Self> {
         let contact = Contact::through(&ticket, stay == Stay::Always);
         if ticket.role == Role::Publish {
@@ -95,6 +96,7 @@ impl Receiver {
         config.destination = Some(Destination {
             dir,
             update: flags.update,
+            files_only,
             options: Options {
                 overwrite: flags.overwrite,
                 archive: flags.archive,

@@ -67,10 +67,6 @@ impl Drop for Spool {
 }
 
 fn copy_out(path: &Path) -> anyhow::Result<()> {
-    anyhow::ensure!(
-        fs::symlink_metadata(path)?.is_file(),
-        "--stdout takes one file, and a folder was sent; leave the flag out, or send `tar c FOLDER | ratecast send -`"
-    );
     // The copy has the original's mode, which may not let its owner read it.
     fs::set_permissions(path, fs::Permissions::from_mode(0o400))?;
     let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);

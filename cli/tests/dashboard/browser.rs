@@ -1,6 +1,11 @@
 //! The page in headless Chromium, driven over WebDriver.
 
-use std::process::Command;
+use std::{
+    fs::File,
+    io::Write,
+    path::Path,
+    process::{Command, Stdio},
+};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -80,6 +85,18 @@ impl Browser {
         wait_until(&format!("{text} can be clicked"), || self.post("/execute/sync", call.clone()) == true);
     }
 
+    /// Saves a picture as `name` in the folder that `RATECAST_PICTURES` names, if it is set. The docs use these.
+    fn take_picture(&self, name: &str) {
+        let Some(folder) = std::env::var_os("RATECAST_PICTURES") else { return };
+        let answer = request(&self.address, "GET", &format!("{}/screenshot", self.session), "");
+        let encoded = serde_json::from_str::<Value>(&answer.body).unwrap()["value"].take();
+        let picture = File::create(Path::new(&folder).join(name)).unwrap();
+        let mut decoder =
+            Command::new("base64").arg("-d").stdin(Stdio::piped()).stdout(picture).spawn().unwrap();
+        decoder.stdin.take().unwrap().write_all(encoded.as_str().unwrap().as_bytes()).unwrap();
+        assert!(decoder.wait().unwrap().success());
+    }
+
     fn shows(&self, selector: &str, text: &str) -> bool {
         self.texts(selector).iter().any(|found| found.contains(text))
     }
@@ -126,6 +143,7 @@ fn the_page_follows_a_transfer_to_its_end_and_shows_names_as_text() {
     assert!(fleet.ratecast("cancel --ticket-file publish").status().unwrap().success());
     wait_until("the history has the transfer", || browser.shows(".history .name", "<b>.bin"));
     assert_eq!(browser.texts("body script, body img, body b"), [""; 0]);
+    browser.take_picture("dashboard-history.png");
     assert_eq!(browser.post("/se/log", json!({ "type": "browser" })), json!([]));
 
     fleet.stop_coordinator();
@@ -143,10 +161,12 @@ fn the_one_failed_peer_of_200_is_on_the_first_screen_and_its_subnet_a_click_away
         rows.first().is_some_and(|row| row.starts_with(FAILED) && row.contains("the disk is full"))
     });
     assert_eq!(browser.on_first_screen(".transfers tbody tr").len(), 3);
+    browser.take_picture("dashboard.png");
 
     browser.click(".trouble a", "model");
     wait_until("the peers are grouped", || browser.texts(".subnet strong").len() == 4);
     assert!(browser.on_first_screen(".problem")[0].starts_with(FAILED));
+    browser.take_picture("dashboard-transfer.png");
     browser.click(".subnet", "1 failed");
     wait_until("its subnet is listed", || browser.texts(".peers .name").len() == 50);
     assert_eq!(browser.texts(".peers .name")[0], FAILED);

@@ -94,9 +94,9 @@ impl Fleet {
         self.processes.push(peer);
     }
 
-    /// Starts a source named `origin`, with an uplink of `up`, on a new file.
+    /// Starts a source named `origin`, with an uplink of `up`, on a new file that does not compress.
     pub(crate) fn publish(&mut self, file: &str, len: usize, up: &str) {
-        fs::write(self.path(file), (0..len).map(|at| (at % 251) as u8).collect::<Vec<_>>()).unwrap();
+        fs::write(self.path(file), (0..len).map(|_| fastrand::u8(..)).collect::<Vec<_>>()).unwrap();
         let words = format!("source --ticket-file publish --listen 127.0.0.1:0 --name origin --up {up}");
         self.processes.push(Process::start(self.ratecast(&words).arg(file)));
     }

@@ -236,11 +236,14 @@ fn standard_output_takes_only_one_file_and_a_reader_that_takes_it_all() {
         ("one two", "", "--stdout takes one file"),
         ("one", "> /dev/full", "cannot write to standard output"),
     ] {
-        let _sender = lab.send_alone(paths);
+        let mut sender = lab.send_alone(paths);
         let mut receiver =
             lab.shell(&format!("exec ratecast recv --ticket-file plain --stdout --out tmp {redirection}"));
         assert_eq!(receiver.exits(1).says(words).stdout(), "");
         assert_eq!(fs::read_dir(lab.path("tmp")).unwrap().count(), 0);
+        if paths == "tree" {
+            assert_eq!(sender.says(words).report(1)["peers"][0]["from_source_bytes"], 0);
+        }
     }
     lab.start("recv --ticket-file plain --stdout --json").exits(2).says("--stdout");
 }

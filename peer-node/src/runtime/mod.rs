@@ -83,6 +83,8 @@ pub struct Destination {
     pub options: ratecast_store::Options,
     /// Whether a copy that ratecast delivered and nobody has changed is replaced, even without `options.overwrite`.
     pub update: bool,
+    /// Whether anything but a single file is refused, as for `recv --stdout`.
+    pub files_only: bool,
     /// A shell command to run for each copy.
     pub on_complete: Option<OsString>,
     /// Partial data that nothing has written to for this long is removed.
@@ -167,10 +169,9 @@ impl Running {
             .map_err(|error| ListenError(listen, error))?;
 
         let (id, incarnation) = (config.identity.public_key().id(), u64::from_le_bytes(random()));
-        let disk = config
-            .destination
-            .as_ref()
-            .map(|to| Arc::new(Folder::new(to.dir.clone(), to.options, Replace::of(to))) as Arc<dyn Disk>);
+        let disk = config.destination.as_ref().map(|to| {
+            Arc::new(Folder::new(to.dir.clone(), to.options, Replace::of(to), to.files_only)) as Arc<dyn Disk>
+        });
         let inputs = mpsc::channel(INPUT_QUEUE);
         let links =
             LinkTable::new(id, config.ticket.coordinator, incarnation, endpoint.clone(), inputs.0.clone());
@@ -461,5 +462,5 @@ fn stand_in_terms() -> Terms {
 /// The real disk behind `dir`, with no flags.
 #[cfg(test)]
 pub(crate) fn plain_folder(dir: OutputDir) -> impl Disk {
-    Folder::new(dir, Default::default(), replace::Replace::Never)
+    Folder::new(dir, Default::default(), replace::Replace::Never, false)
 }

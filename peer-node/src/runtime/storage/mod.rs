@@ -11,7 +11,13 @@ use bytes::Bytes;
 use ratecast_content::Catalog;
 use ratecast_source_node::{Blocks, DiskError};
 use ratecast_store::{Options, OutputDir, Resumed, Role, SavedRun, SetAside, StoreError};
-use ratecast_wire::{Manifest, blocks::BlockIndex, control::Duty, text::printable};
+use ratecast_wire::{
+    Manifest,
+    blocks::BlockIndex,
+    control::Duty,
+    manifest::{Entry, Kind},
+    text::printable,
+};
 
 use self::assembly::Assembling;
 pub(super) use self::{
@@ -26,6 +32,7 @@ pub(super) struct Folder {
     /// What the peer's flags ask for. Each transfer sets its own role.
     options: Options,
     replace: Replace,
+    files_only: bool,
 }
 
 struct Staged {
@@ -65,8 +72,17 @@ fn place_of(set_aside: &SetAside) -> String {
 }
 
 impl Folder {
-    pub(super) fn new(dir: OutputDir, options: Options, replace: Replace) -> Self {
-        Self { dir, options, replace }
+    pub(super) fn new(dir: OutputDir, options: Options, replace: Replace, files_only: bool) -> Self {
+        Self { dir, options, replace, files_only }
+    }
+
+    fn check_kind(&self, root: Entry<'_>) -> Result<(), DiskError> {
+        if !self.files_only || matches!(root.kind, Kind::File { .. }) {
+            return Ok(());
+        }
+        Err(DiskError::Unsupported(
+            "--stdout takes one file, and a folder was sent; leave the flag out, or send `tar c FOLDER | ratecast send -`".into(),
+        ))
     }
 
     /// The options for receiving `name` in `role`, and the permit that explains a refusal and is confirmed at the end.
@@ -83,6 +99,7 @@ impl Disk for Folder {
         catalog: Arc<Catalog>,
         options: AssemblyOptions,
     ) -> Result<Arc<dyn Assembly>, DiskError> {
+        self.check_kind(catalog.outline().listing().root())?;
         let role = if options.relay_only { Role::Relay } else { Role::Receiver };
         let checksum = options.checksum || self.options.checksum;
         let (admitted, permit) = self.admit(catalog.outline().name(), role)?;
@@ -96,6 +113,7 @@ impl Disk for Folder {
         duty: Duty,
         cancellation: Cancellation,
     ) -> Result<(Arc<dyn Download>, Resumed), DiskError> {
+        self.check_kind(manifest.listing().root())?;
         let role = match duty {
             Duty::Receive => Role::Receiver,
             Duty::Help => Role::Helper,
