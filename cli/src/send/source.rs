@@ -2,7 +2,6 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use anyhow::anyhow;
 use ratecast_peer_node::{
     Event,
     runtime::{Notice, Running},
@@ -15,13 +14,17 @@ use super::{
     SourceFlags, check_coordinator, scan,
     view::{self, View},
 };
-use crate::{contact::Contact, exit::bad_input, human, signals::Signals, terminal};
+use crate::{contact::Contact, human, signals::Signals, terminal};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct SourceArgs {
     /// The files and folders. Each arrives under its last component
     #[arg(required = true, env = "RATECAST_PATHS", value_name = "PATH")]
     paths: Vec<PathBuf>,
+
+    /// If the address of --listen is not there yet, as early in a boot, wait for it instead of failing
+    #[arg(long, env = "RATECAST_AWAIT_ADDRESS")]
+    await_address: bool,
 
     #[command(flatten)]
     flags: SourceFlags,
@@ -31,8 +34,11 @@ pub(crate) async fn source(args: SourceArgs) -> anyhow::Result<()> {
     let mut signals = Signals::new()?;
     let ticket = args.flags.ticket.required(None)?;
     scan::check_paths(&args.paths, &args.flags.content)?;
-    if let Some(listen) = &args.flags.network.listen {
-        check_own_address(listen).await?;
+    if let Some(listen) = args.flags.network.listen.as_ref().filter(|_| args.await_address) {
+        tokio::select! {
+            () = await_own_address(listen) => {}
+            stop = signals.next() => return stop.of_daemon(),
+        }
     }
     let sources = tokio::select! {
         sources = scan::open_all(&args.paths, &args.flags.content) => sources?,
@@ -47,19 +53,20 @@ pub(crate) async fn source(args: SourceArgs) -> anyhow::Result<()> {
     result
 }
 
-/// Fails before the scan if `listen` is not an address of this machine. Like a missing path it is bad input,
-/// which is what the systemd unit starts the source again for.
-async fn check_own_address(listen: &Address) -> anyhow::Result<()> {
-    let check = async {
+/// Waits until `listen` is an address of this machine.
+async fn await_own_address(listen: &Address) {
+    let check = async || {
         let resolved = listen.clone().without_port().resolve().await?;
         match resolved.first().filter(|address| !address.ip().is_unspecified()) {
             Some(&address) => std::net::UdpSocket::bind(address::bindable(address)).map(drop),
             None => Ok(()),
         }
     };
-    check.await.map_err(|error| {
-        bad_input(anyhow!("cannot listen on {listen}: {error}; choose another address with --listen"))
-    })
+    let Err(error) = check().await else { return };
+    tracing::warn!("cannot listen on {listen}: {error}; waiting for that address");
+    while check().await.is_err() {
+        tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    }
 }
 
 /// Publishes `sources`, and serves until none of them is left.

@@ -54,14 +54,15 @@ fn a_stranger_at_one_address_of_a_ticket_does_not_end_a_daemon() {
 }
 
 #[test]
-fn a_source_whose_address_is_not_there_yet_exits_so_that_its_unit_restarts_it() {
+fn a_source_whose_address_is_not_there_yet_can_wait_and_one_whose_path_is_not_is_restarted() {
     let lab = Machine::loopback();
     let _coordinator = lab.coordinator("");
     lab.file("data", 10);
     let absent: Address = "192.0.2.1:0".parse().unwrap();
     // A system that lets any address be bound has nothing to wait for.
     if UdpSocket::bind(absent.to_string()).is_err() {
-        lab.source(&format!("data --listen {absent}")).exits(2).says("cannot listen on 192.0.2.1");
+        lab.source(&format!("data --listen {absent}")).exits(1).says("cannot listen on 192.0.2.1");
+        lab.source(&format!("data --listen {absent} --await-address")).says("waiting for that address");
     }
     lab.source("unmounted/data").exits(2);
     let unit = include_str!("../../../packaging/systemd/ratecast-source.service");
