@@ -5,7 +5,7 @@ use std::{
     net::SocketAddr,
 };
 
-use ratecast_transport::Role;
+use ratecast_transport::{Role, rate::DOUBT};
 use ratecast_wire::{
     Features, NodeId, TransferId,
     control::{Caps, Change, Kind, MAX_ADDRESSES, Measure, Profile, Stay},
@@ -15,8 +15,6 @@ use ratecast_wire::{
 
 use crate::blame::Blame;
 
-/// A declared cap is believed unless the link has been full at less than this share of it.
-const DOUBT: f64 = 0.8;
 /// The first guess at a source's uplink, in bit/s. Nodes are not held to a guess, so it only sets proportions.
 const FIRST_GUESS: f64 = 100e6;
 /// A link that has never been full is taken to carry this many times the most that it has.

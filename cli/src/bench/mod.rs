@@ -15,7 +15,7 @@ use anyhow::{Context, anyhow};
 use ratecast_content::Compression;
 use ratecast_planner::Policy;
 use ratecast_testbed::{Backend, Baseline, Contender, Links, Payload, Setup, Testbed, scenario::Scenario};
-use ratecast_wire::text::printable;
+use ratecast_wire::{text::printable, units::Size};
 use serde::Serialize;
 
 use self::{
@@ -65,6 +65,10 @@ pub(crate) struct Args {
     #[arg(long, env = "RATECAST_LOSS", value_name = "PERCENT", default_value = "0", value_parser = parse_loss, allow_negative_numbers = true)]
     loss: f64,
 
+    /// What each switch port with a rate can hold, as in 48kB [default: 50 ms of its rate]
+    #[arg(long, env = "RATECAST_SWITCH_BUFFER", value_name = "SIZE", value_parser = parse_switch_buffer)]
+    switch_buffer: Option<Size>,
+
     /// The longest IP packet on every link
     #[arg(long, env = "RATECAST_MTU", value_name = "BYTES", default_value = "1500", value_parser = clap::value_parser!(u16).range(1280..=16_000))]
     mtu: u16,
@@ -110,6 +114,8 @@ struct Report<'a> {
     backend: BackendName,
     rates_declared: bool,
     loss_percent: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    switch_buffer_bytes: Option<u64>,
     mtu: u16,
     compress: String,
     older_bytes: Option<u64>,
@@ -163,7 +169,7 @@ impl Args {
     }
 
     fn setup(&self, scenario: &Scenario) -> anyhow::Result<Setup> {
-        let links = Links { mtu: self.mtu, loss: self.loss / 100.0 };
+        let links = Links { mtu: self.mtu, loss: self.loss / 100.0, switch_buffer: self.switch_buffer };
         let backend = match self.backend {
             BackendName::Namespaces => Backend::Namespaces(links),
             BackendName::Docker => Backend::Docker(links, self.image.clone()),
@@ -230,6 +236,7 @@ impl Args {
                 backend: self.backend,
                 rates_declared: !self.no_rates,
                 loss_percent: self.loss,
+                switch_buffer_bytes: self.switch_buffer.map(Size::bytes),
                 mtu: self.mtu,
                 compress: self.compress.to_string(),
                 older_bytes,
@@ -254,7 +261,19 @@ impl Args {
         };
         let rates = if self.no_rates { "no rates given" } else { "rates given" };
         let loss = if self.loss > 0.0 { format!(", {}% loss", self.loss) } else { String::new() };
-        format!("{name}: {size} to {peers}, policy {}, {rates}, MTU {}{loss}", self.policy, self.mtu)
+        let buffer = self
+            .switch_buffer
+            .map_or(String::new(), |size| format!(", switch buffers of {}", human::size(size.bytes())));
+        format!("{name}: {size} to {peers}, policy {}, {rates}, MTU {}{loss}{buffer}", self.policy, self.mtu)
+    }
+}
+
+/// The least buffer holds a packet of the largest MTU, and the greatest fits the 32 bits that `tc` takes.
+fn parse_switch_buffer(text: &str) -> Result<Size, String> {
+    match text.parse::<Size>() {
+        Ok(size) if (17_000..=1_000_000_000).contains(&size.bytes()) => Ok(size),
+        Ok(_) => Err("expected a size from 17kB to 1GB".into()),
+        Err(error) => Err(error.to_string()),
     }
 }
 

@@ -56,6 +56,8 @@ pub(super) struct Watch {
 #[derive(Debug, Default)]
 struct Wire {
     total: u64,
+    /// The part of that which has turned out to be lost.
+    lost: u64,
     cap: Option<Rate>,
     capped_since: Option<Instant>,
     /// Times within the window, and the total before each.
@@ -97,6 +99,14 @@ impl Watch {
 
     pub(super) fn wire_totals(&self) -> (u64, u64) {
         (self.up.total, self.down.total)
+    }
+
+    pub(super) fn lost_bytes(&self) -> u64 {
+        self.up.lost
+    }
+
+    pub(super) fn on_loss(&mut self, bytes: u64) {
+        self.up.lost += bytes;
     }
 
     pub(super) fn on_wire_out(&mut self, now: Instant, bytes: usize, symbols: bool) {

@@ -30,7 +30,10 @@ impl Swarm {
             Step::Host(host, _, step) if self.hosts[host].frozen_until > self.now => {
                 self.arrange_for(host, self.hosts[host].frozen_until, step)
             }
-            Step::Host(host, _, step) => self.take_for(host, step),
+            Step::Host(host, _, step) => match self.asleep_until(host) {
+                Some(until) => self.arrange_for(host, until, step),
+                None => self.take_for(host, step),
+            },
             Step::CoordinatorTimer => {
                 if self.coordinator_timer.take_if(|due| *due <= self.now).is_some() {
                     self.with_coordinator(|_, _| ());
@@ -40,12 +43,21 @@ impl Swarm {
                 self.with_coordinator(|coordinator, now| coordinator.handle_worked(now, work.run()))
             }
             Step::Work(..) => {}
-            Step::Crossed(packet) => self.cross(packet),
-            Step::Arrived(packet) => self.receive(packet),
-            Step::Acknowledge(host, other) => self.acknowledge(host, other),
+            Step::Hop(hop, datagram) => self.hop(hop, datagram),
+            Step::Arrived(packet) => self.arrive(packet),
+            Step::Burst(route) => self.send_bursts(route),
+            Step::Acknowledge(route) => self.acknowledge(route),
+            Step::TcpAnswer(host, sent, fate) => self.answer_tcp(host, sent, fate),
             Step::Liveness => self.check_liveness(),
             Step::Fault(fault) => self.apply(fault),
         }
+    }
+
+    /// When `place` wakes, if it is napping.
+    pub(super) fn asleep_until(&mut self, place: usize) -> Option<Instant> {
+        let host = self.hosts.get_mut(place)?;
+        let node = host.node.as_ref()?;
+        host.naps.as_mut()?.asleep_until(self.now, || node.tolerance())
     }
 
     pub(super) fn deliver(&mut self, Packet { from, to, body, .. }: Packet) {
@@ -70,7 +82,7 @@ impl Swarm {
         let Some(node) = &mut host.node else { return };
         input(node, now);
         let (sent, received) = host.watch.wire_totals();
-        node.handle_wire(now, sent, received, 0);
+        node.handle_wire(now, sent, received, host.watch.lost_bytes());
         node.advance(now);
         let outputs: Vec<Output> = std::iter::from_fn(|| node.poll_output()).collect();
         if let Some(due) = node.poll_timeout().map(|due| due.max(now + TIMER_STEP))

@@ -12,7 +12,10 @@ use ratecast_wire::{
     units::Rate,
 };
 
-use super::{COORDINATOR, File, Host, HostSpec, HostStep, SOURCE, Swarm, network::pair, terms};
+use super::{
+    Buffer, COORDINATOR, File, Host, HostSpec, HostStep, SOURCE, Swarm, nap::Naps, network::pair, port::Port,
+    terms,
+};
 
 /// Something that happens to a host, given by its place.
 #[derive(Debug, Clone)]
@@ -37,6 +40,18 @@ pub enum Fault {
     Heal(usize, usize),
     /// The real rates of its uplink and downlink change to these Mbit/s, and nobody is told.
     Rates(usize, f64, f64),
+    /// The buffer of its own interface changes to this.
+    UplinkBuffer(usize, Buffer),
+    /// The buffer of the switch port that leads to it changes to this.
+    DownlinkBuffer(usize, Buffer),
+    /// From now on, the source reaches all peers through one port of so many Mbit/s.
+    Trunk(f64, Buffer),
+    /// From now on, it loses this share of the packets that arrive, at random.
+    Lose(usize, f64),
+    /// From now on, it naps between batches of packets, as real nodes do.
+    Nap(usize),
+    /// A bulk TCP download begins on its downlink, and never ends.
+    Tcp(usize),
     /// From now on, every handshake measures a round trip that is so many seconds too long.
     LagHandshakes(f64),
     /// An operator changes its settings.
@@ -74,6 +89,14 @@ impl Swarm {
             Fault::Rates(host, up, down) => {
                 (self.hosts[host].spec.up, self.hosts[host].spec.down) = (up * 1e6, down * 1e6)
             }
+            Fault::UplinkBuffer(host, buffer) => self.network.ports[host].up.buffer = buffer,
+            Fault::DownlinkBuffer(host, buffer) => self.network.ports[host].down.buffer = buffer,
+            Fault::Trunk(rate, buffer) => {
+                self.network.trunk.insert((Port::new(now), rate * 1e6)).0.buffer = buffer
+            }
+            Fault::Lose(host, share) => self.network.ports[host].loss = share,
+            Fault::Nap(host) => self.hosts[host].naps = Some(Naps::new(now)),
+            Fault::Tcp(host) => self.start_tcp(host),
             Fault::LagHandshakes(seconds) => self.network.handshake_lag = Duration::from_secs_f64(seconds),
             Fault::Set(host, change) => self.set(host, change),
             Fault::KillCoordinator => {
@@ -90,6 +113,16 @@ impl Swarm {
         }
     }
 
+    /// Gives every host naps, and every link the buffer that it has in `bench`.
+    pub fn imitate_bench(&mut self) {
+        for host in 0..self.hosts.len() {
+            let HostSpec { up, down, .. } = self.hosts[host].spec;
+            self.apply(Fault::UplinkBuffer(host, Buffer::like_bench(up)));
+            self.apply(Fault::DownlinkBuffer(host, Buffer::like_bench(down)));
+            self.apply(Fault::Nap(host));
+        }
+    }
+
     fn add_host(&mut self, spec: HostSpec) {
         let host = Host {
             spec,
@@ -102,6 +135,7 @@ impl Swarm {
             disk_stalled_until: self.now,
             frozen_until: self.now,
             corrupts: false,
+            naps: None,
             watch: Default::default(),
         };
         self.offers.iter().for_each(|(file, _)| host.disk.expect(file, self.hosts.len()));
@@ -175,7 +209,7 @@ pub fn random_run(seed: u64) -> Swarm {
         let (at, lasting, peer) = (4.0 * rng.f64(), 9.0 * rng.f64() * rng.f64(), rng.usize(1..=peers));
         let other = rng.choice([COORDINATOR, SOURCE, 1 + peer % peers, 1 + peer % peers]).unwrap();
         let cap = Some(Some(Rate::from_bits_per_second(rng.u64(500_000..8_000_000))));
-        let (fault, remedy) = match rng.u8(..12) {
+        let (fault, remedy) = match rng.u8(..16) {
             0 | 1 => (Fault::Kill(peer), Some(Fault::Start(peer))),
             2 => {
                 survivors.retain(|&survivor| survivor != peer);
@@ -189,6 +223,10 @@ pub fn random_run(seed: u64) -> Swarm {
             8 => (Fault::Corrupt(peer), None),
             9 => (Fault::Rates(peer, 0.3 + 8.0 * rng.f64(), 1.0 + 12.0 * rng.f64()), None),
             10 => (Fault::Set(peer, Change { weight: Some(rng.u32(..9).into()), up: cap, down: cap }), None),
+            11 => (Fault::DownlinkBuffer(peer, Buffer::of(rng.usize(6000..64_000))), None),
+            12 => (Fault::UplinkBuffer(rng.usize(..=peers), Buffer::of(rng.usize(6000..64_000))), None),
+            13 => (Fault::Lose(rng.usize(..=peers), 0.1 * rng.f64()), None),
+            14 => (Fault::Nap(rng.usize(..=peers)), None),
             _ => {
                 survivors.push(hosts);
                 hosts += 1;

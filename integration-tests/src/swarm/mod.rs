@@ -5,11 +5,16 @@
 
 mod checks;
 mod chunks;
+mod cubic;
 mod disk;
 mod drive;
 mod faults;
+mod nap;
 mod network;
+mod port;
 mod setup;
+mod stream;
+mod tcp;
 
 use std::{
     collections::BTreeMap,
@@ -29,11 +34,14 @@ use self::{
     checks::Watch,
     chunks::SeenLog,
     disk::MemoryDisk,
-    network::{Network, Packet},
+    nap::Naps,
+    network::{Datagram, Hop, Network, Packet, Route},
+    port::Fate,
 };
 pub use checks::Counts;
 pub use disk::File;
 pub use faults::{Fault, random_run};
+pub use port::{Buffer, PortCounts};
 pub use setup::{HostSpec, terms};
 
 /// The source's place among the hosts. The coordinator runs on the same machine.
@@ -77,6 +85,8 @@ struct Host {
     disk_stalled_until: Instant,
     frozen_until: Instant,
     corrupts: bool,
+    /// `None` if it handles everything at once.
+    naps: Option<Naps>,
     watch: Watch,
 }
 
@@ -85,12 +95,16 @@ enum Step {
     Host(usize, u64, HostStep),
     CoordinatorTimer,
     Work(u64, ratecast_coordinator::Work),
-    /// A packet has left its sender's uplink.
-    Crossed(Packet),
-    /// A packet has passed its receiver's downlink.
+    /// A packet has come to the next part of its way.
+    Hop(Hop, Datagram),
+    /// A message has crossed within one machine.
     Arrived(Packet),
-    /// The first may have owed the second an acknowledgement for long enough.
-    Acknowledge(usize, usize),
+    /// A pacer may let more go.
+    Burst(Route),
+    /// An acknowledgement may have been owed for long enough.
+    Acknowledge(Route),
+    /// The server of the TCP flow to this host learns what became of the packet that left then.
+    TcpAnswer(usize, Instant, Fate),
     /// Connections are checked for silence.
     Liveness,
     Fault(Fault),

@@ -1,4 +1,4 @@
-//! Links and connections. Each host has an uplink and a downlink, each a queue that is served at its rate.
+//! Links and connections. Each host has an uplink and a downlink, each a [`Port`], and packets cross them one by one.
 //! Connections are reliable and ordered, as QUIC's streams are, until they have been silent for too long.
 
 use std::{
@@ -12,15 +12,15 @@ use ratecast_wire::{
     link::Frame,
 };
 
-use super::{COORDINATOR, HostStep, SOURCE, Step, Swarm};
+use super::{
+    COORDINATOR, HostStep, SOURCE, Step, Swarm,
+    port::{Fate, Port, PortCounts},
+    stream::{HEADERS, Segment, Stream},
+    tcp::TcpFlow,
+};
 
-/// Stream bytes in a full packet, and the Ethernet, IP, UDP and QUIC bytes around them.
-const PACKET: (usize, usize) = (1440, 74);
-/// An acknowledgement in a packet of its own, and in one that is going anyway.
-const ACK_BYTES: (usize, usize) = (75, 9);
-/// How long an acknowledgement waits for such a packet, and how many packets it may cover, as QUIC is set up.
-const ACK_DELAY: Duration = Duration::from_millis(25);
-const ACK_PACKETS: usize = 32;
+/// What an acknowledgement adds to a packet that is going anyway.
+const ACK_BYTES: usize = 9;
 /// How long a silent connection lasts: to the coordinator, and between nodes.
 const TIMEOUTS: (Duration, Duration) = (Duration::from_millis(2500), Duration::from_secs(6));
 const LIVENESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -34,8 +34,19 @@ pub(super) struct Network {
     /// Those that may be silent.
     troubled: BTreeSet<(usize, usize)>,
     opened: u64,
-    /// When each host's uplink and downlink are next free.
-    busy_until: Vec<(Instant, Instant)>,
+    /// By host.
+    pub(super) ports: Vec<Ports>,
+    /// A port that all traffic from the source's machine to the peers passes, with its bit/s.
+    pub(super) trunk: Option<(Port, f64)>,
+    /// By the host that they go to.
+    pub(super) tcp: BTreeMap<usize, TcpFlow>,
+}
+
+pub(super) struct Ports {
+    pub(super) up: Port,
+    pub(super) down: Port,
+    /// The share of arriving packets that are lost at random.
+    pub(super) loss: f64,
 }
 
 struct Connection {
@@ -45,18 +56,45 @@ struct Connection {
     silent_since: Option<Instant>,
     /// What will be sent again when the silence ends.
     held: Vec<Packet>,
-    /// What the lower and the higher end have yet to acknowledge: since when, and how many packets.
-    unacknowledged: [Option<(Instant, usize)>; 2],
+    /// From the lower and from the higher end.
+    streams: [Stream<Body>; 2],
+    /// When each of them is already arranged to send again.
+    bursts_due: [Option<Instant>; 2],
 }
 
+/// One direction of one connection.
+#[derive(Clone, Copy)]
+pub(super) struct Route {
+    from: usize,
+    to: usize,
+    serial: u64,
+}
+
+/// One packet on the wire.
+pub(super) struct Datagram {
+    route: Route,
+    wire_bytes: usize,
+    segment: Option<Segment>,
+    /// What it acknowledges. Later acknowledgements repeat earlier ones, so this is never lost.
+    acknowledged: Vec<Segment>,
+}
+
+/// What a packet comes to next.
+#[derive(Clone, Copy)]
+pub(super) enum Hop {
+    Trunk,
+    Downlink,
+    Socket,
+    /// The receiver has napped, and reads it now.
+    Read,
+}
+
+/// One whole message.
 pub(super) struct Packet {
     pub(super) from: usize,
     pub(super) to: usize,
     pub(super) body: Body,
     serial: u64,
-    wire_bytes: usize,
-    /// How long it took on its sender's uplink, during which it was already reaching the downlink.
-    spread: Duration,
 }
 
 pub(super) enum Body {
@@ -73,8 +111,31 @@ fn machine(host: usize) -> usize {
     if host == COORDINATOR { SOURCE } else { host }
 }
 
-fn time_on(bytes: usize, bits_per_second: f64) -> Duration {
-    Duration::from_secs_f64(8.0 * bytes as f64 / bits_per_second)
+impl Route {
+    fn side(self) -> usize {
+        usize::from(self.from > self.to)
+    }
+
+    fn back(self) -> Self {
+        Self { from: self.to, to: self.from, ..self }
+    }
+}
+
+impl Datagram {
+    /// Takes it through `port`, and returns when it leaves.
+    fn pass(&mut self, now: Instant, port: &mut Port, rate: f64) -> Instant {
+        let (left, fate) = port.offer(now, if self.is_lost() { 0 } else { self.wire_bytes }, rate);
+        self.segment.iter_mut().for_each(|segment| segment.fate = segment.fate.max(fate));
+        left
+    }
+
+    fn is_lost(&self) -> bool {
+        self.segment.as_ref().is_some_and(|segment| segment.fate == Fate::Lost)
+    }
+
+    fn carries_new_symbols(&self) -> bool {
+        self.segment.as_ref().is_some_and(|segment| segment.new_symbols)
+    }
 }
 
 impl Network {
@@ -86,12 +147,21 @@ impl Network {
             connections: BTreeMap::new(),
             troubled: BTreeSet::new(),
             opened: 0,
-            busy_until: Vec::new(),
+            ports: Vec::new(),
+            trunk: None,
+            tcp: BTreeMap::new(),
         }
     }
 
     pub(super) fn add_host(&mut self, now: Instant) {
-        self.busy_until.push((now, now));
+        self.ports.push(Ports { up: Port::new(now), down: Port::new(now), loss: 0.0 });
+    }
+
+    /// `None` once the connection has ended.
+    fn connection(&mut self, route: Route) -> Option<&mut Connection> {
+        self.connections
+            .get_mut(&pair(route.from, route.to))
+            .filter(|connection| connection.serial == route.serial)
     }
 
     /// Has every connection of `host` watched for silence.
@@ -101,6 +171,16 @@ impl Network {
 }
 
 impl Swarm {
+    /// What has come to the switch port that leads to `host`.
+    pub fn downlink_counts(&self, host: usize) -> PortCounts {
+        self.network.ports[host].down.counts
+    }
+
+    /// What has come to the trunk.
+    pub fn trunk_counts(&self) -> PortCounts {
+        self.network.trunk.as_ref().map(|(port, _)| port.counts).unwrap_or_default()
+    }
+
     /// Whether both are running and can hear each other.
     pub(super) fn can_talk(&self, a: usize, b: usize) -> bool {
         let awake = |host: usize| match self.hosts.get(host) {
@@ -125,7 +205,8 @@ impl Swarm {
             ends: self.ends(pair(a, b)),
             silent_since: None,
             held: Vec::new(),
-            unacknowledged: [None; 2],
+            streams: [Stream::new(self.now), Stream::new(self.now)],
+            bursts_due: [None; 2],
         };
         self.network.connections.insert(pair(a, b), connection);
     }
@@ -150,52 +231,124 @@ impl Swarm {
         let Some(connection) = self.network.connections.get_mut(&pair(from, to)).filter(|_| connected) else {
             return;
         };
-        let ack = connection.unacknowledged[usize::from(from > to)].take().map_or(0, |_| ACK_BYTES.1);
-        let len = match &body {
-            Body::Frame(frame) => 5 + encoded_len(frame) + frame.payload.len(),
-            Body::ToNode(message) => 4 + encoded_len(message),
-            Body::ToCoordinator(message) => 4 + encoded_len(message),
-        };
-        let wire_bytes = ack + len + (ack + len).div_ceil(PACKET.0) * PACKET.1;
-        let mut packet =
-            Packet { from, to, body, serial: connection.serial, wire_bytes, spread: Duration::ZERO };
+        let route = Route { from, to, serial: connection.serial };
         if machine(from) == machine(to) {
-            return self.arrange(self.now, Step::Arrived(packet));
+            return self.arrange(self.now, Step::Arrived(Packet { from, to, body, serial: route.serial }));
         }
-        packet.spread = time_on(wire_bytes, self.hosts[machine(from)].spec.up);
-        let left = self.occupy_uplink(from, wire_bytes, packet.carries_symbols());
-        self.arrange(left + self.network.latency, Step::Crossed(packet));
+        let (len, has_symbols) = match &body {
+            Body::Frame(frame) => (5 + encoded_len(frame) + frame.payload.len(), !frame.payload.is_empty()),
+            Body::ToNode(message) => (4 + encoded_len(message), false),
+            Body::ToCoordinator(message) => (4 + encoded_len(message), false),
+        };
+        connection.streams[route.side()].write(body, len, has_symbols);
+        self.send_bursts(route);
     }
 
-    pub(super) fn cross(&mut self, packet: Packet) {
-        let host = machine(packet.to);
-        let free = &mut self.network.busy_until[host].1;
-        *free = self.now.max(
-            (*free).max(self.now - packet.spread) + time_on(packet.wire_bytes, self.hosts[host].spec.down),
-        );
-        let at = *free;
-        self.arrange(at, Step::Arrived(packet));
-    }
-
-    pub(super) fn receive(&mut self, packet: Packet) {
-        let host = machine(packet.to);
-        if host != machine(packet.from) {
-            self.hosts[host].watch.on_wire_in(self.now, packet.wire_bytes, packet.carries_symbols());
-            self.owe_acknowledgement(&packet);
-        }
-        self.arrive(packet);
-    }
-
-    /// Sends the acknowledgement that `host` has owed `other` for long enough, if there is one.
-    pub(super) fn acknowledge(&mut self, host: usize, other: usize) {
-        let Some(connection) = self.network.connections.get_mut(&pair(host, other)) else { return };
-        let owed = &mut connection.unacknowledged[usize::from(host > other)];
-        if owed.take_if(|(since, _)| *since + ACK_DELAY <= self.now).is_some() {
-            self.occupy_uplink(host, ACK_BYTES.0, false);
+    /// Sends what the window and the pacer allow, and arranges to come back for the rest.
+    pub(super) fn send_bursts(&mut self, route: Route) {
+        let now = self.now;
+        while let Some(connection) = self.network.connection(route) {
+            let stream = &mut connection.streams[route.side()];
+            let burst = stream.next_burst(now);
+            if burst.is_empty() {
+                let due = stream.paced_until(now);
+                if std::mem::replace(&mut connection.bursts_due[route.side()], due) != due
+                    && let Some(due) = due
+                {
+                    let naps = self.hosts.get_mut(route.from).and_then(|host| host.naps.as_mut());
+                    naps.into_iter().for_each(|naps| naps.wake_at(now, due));
+                    self.arrange(due, Step::Burst(route));
+                }
+                return;
+            }
+            burst.into_iter().for_each(|segment| self.send_datagram(route, Some(segment)));
         }
     }
 
-    fn arrive(&mut self, packet: Packet) {
+    /// Sends the acknowledgement that has been owed along `route` for long enough, if there is one.
+    pub(super) fn acknowledge(&mut self, route: Route) {
+        let Some(connection) = self.network.connection(route) else { return };
+        if connection.streams[route.back().side()].acknowledgement_due.is_some_and(|due| due <= self.now) {
+            self.send_datagram(route, None);
+        }
+    }
+
+    /// The coordinator's packets use the source's link, but not its cap.
+    fn send_datagram(&mut self, route: Route, segment: Option<Segment>) {
+        let Some(connection) = self.network.connection(route) else { return };
+        let acknowledged = connection.streams[route.back().side()].take_acknowledgement();
+        let wire_bytes = match &segment {
+            Some(segment) => segment.wire_len() + if acknowledged.is_empty() { 0 } else { ACK_BYTES },
+            None => HEADERS + 1,
+        };
+        let mut datagram = Datagram { route, wire_bytes, segment, acknowledged };
+        if let Some(host) = self.hosts.get_mut(route.from) {
+            host.watch.on_wire_out(self.now, wire_bytes, datagram.carries_new_symbols());
+            host.naps.iter_mut().for_each(|naps| naps.count(self.now, wire_bytes));
+        }
+        let sender = machine(route.from);
+        let left = datagram.pass(self.now, &mut self.network.ports[sender].up, self.hosts[sender].spec.up);
+        let next = if sender == SOURCE && self.network.trunk.is_some() { Hop::Trunk } else { Hop::Downlink };
+        self.arrange(left + self.network.latency, Step::Hop(next, datagram));
+    }
+
+    pub(super) fn hop(&mut self, hop: Hop, mut datagram: Datagram) {
+        let (now, receiver) = (self.now, machine(datagram.route.to));
+        let (at, next) = match hop {
+            Hop::Trunk => {
+                let trunk = self.network.trunk.as_mut();
+                (trunk.map_or(now, |(port, rate)| datagram.pass(now, port, *rate)), Hop::Downlink)
+            }
+            Hop::Downlink => {
+                let ports = &mut self.network.ports[receiver];
+                let left = datagram.pass(now, &mut ports.down, self.hosts[receiver].spec.down);
+                if ports.loss > 0.0 && self.rng.f64() < ports.loss {
+                    datagram.segment.iter_mut().for_each(|segment| segment.fate = Fate::Lost);
+                }
+                (left, Hop::Socket)
+            }
+            Hop::Socket => {
+                if !datagram.is_lost() {
+                    let host = &mut self.hosts[receiver];
+                    host.watch.on_wire_in(now, datagram.wire_bytes, datagram.carries_new_symbols());
+                    host.naps.iter_mut().for_each(|naps| naps.count(now, datagram.wire_bytes));
+                }
+                match self.asleep_until(datagram.route.to) {
+                    Some(until) => (until, Hop::Read),
+                    None => return self.read(datagram),
+                }
+            }
+            Hop::Read => return self.read(datagram),
+        };
+        self.arrange(at, Step::Hop(next, datagram));
+    }
+
+    fn read(&mut self, Datagram { route, segment, acknowledged, .. }: Datagram) {
+        let now = self.now;
+        let Some(connection) = self.network.connection(route) else { return };
+        let was_acknowledged = !acknowledged.is_empty();
+        let lost = connection.streams[route.back().side()].handle_acknowledgement(now, acknowledged);
+        let stream = &mut connection.streams[route.side()];
+        let due_before = stream.acknowledgement_due;
+        let at_once = segment.is_some_and(|segment| stream.receive(now, segment));
+        let newly_due = stream.acknowledgement_due.filter(|_| due_before.is_none());
+        let bodies: Vec<Body> = std::iter::from_fn(|| stream.read()).collect();
+
+        self.hosts.get_mut(route.to).into_iter().for_each(|host| host.watch.on_loss(lost));
+        if at_once {
+            self.send_datagram(route.back(), None);
+        } else if let Some(due) = newly_due {
+            self.arrange(due, Step::Acknowledge(route.back()));
+        }
+        if was_acknowledged {
+            self.send_bursts(route.back());
+        }
+        for body in bodies {
+            self.arrive(Packet { from: route.from, to: route.to, body, serial: route.serial });
+        }
+    }
+
+    pub(super) fn arrive(&mut self, packet: Packet) {
         let (a, b) = pair(packet.from, packet.to);
         let clear = self.can_talk(a, b) && self.is_connected(a, b);
         match self
@@ -230,42 +383,8 @@ impl Swarm {
         self.arrange(self.now + LIVENESS_INTERVAL, Step::Liveness);
     }
 
-    fn owe_acknowledgement(&mut self, packet: &Packet) {
-        let (host, other) = (packet.to, packet.from);
-        let Some(connection) = self.network.connections.get_mut(&pair(host, other)) else { return };
-        let owed = &mut connection.unacknowledged[usize::from(host > other)];
-        let is_first = owed.is_none();
-        let (_, packets) = owed.get_or_insert((self.now, 0));
-        *packets += packet.wire_bytes.div_ceil(PACKET.0 + PACKET.1);
-        // A frame that is slow on the wire outlasts the delay.
-        let at_once = (*packets / ACK_PACKETS).max(packet.spread.div_duration_f64(ACK_DELAY) as usize);
-        *packets %= ACK_PACKETS;
-        if at_once > 0 {
-            self.occupy_uplink(host, at_once * ACK_BYTES.0, false);
-        }
-        if is_first {
-            self.arrange(self.now + ACK_DELAY, Step::Acknowledge(host, other));
-        }
-    }
-
     fn ends(&self, (a, b): (usize, usize)) -> (u64, u64) {
         (self.hosts[a].incarnation, self.hosts.get(b).map_or(self.coordinator_run, |host| host.incarnation))
-    }
-
-    /// Returns when the bytes will have left. The coordinator's use the source's link, but not its cap.
-    fn occupy_uplink(&mut self, sender: usize, bytes: usize, symbols: bool) -> Instant {
-        if let Some(host) = self.hosts.get_mut(sender) {
-            host.watch.on_wire_out(self.now, bytes, symbols);
-        }
-        let free = &mut self.network.busy_until[machine(sender)].0;
-        *free = self.now.max(*free) + time_on(bytes, self.hosts[machine(sender)].spec.up);
-        *free
-    }
-}
-
-impl Packet {
-    fn carries_symbols(&self) -> bool {
-        matches!(&self.body, Body::Frame(frame) if !frame.payload.is_empty())
     }
 }
 

@@ -91,3 +91,20 @@ fn broken_offload_completes_without_the_flag() {
     deliver(&hosts, "");
     assert!(hosts[0].dropped() > 0);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn the_kernels_refusal_to_send_is_reported_and_offload_is_not_blamed() {
+    let hosts = Network::new(2);
+    hosts[0].file("data", 6_000_000);
+    let _coordinator = hosts[0].coordinator("");
+    let route = format!("blackhole {}/32", hosts[0].address());
+    hosts[1].ip(&format!("route add {route}"));
+    let mut peer = hosts[1].spawn(&mut hosts[1].receiver("peer", "a"));
+    peer.says("cannot send to").says("Invalid argument");
+
+    hosts[1].ip(&format!("route delete {route}"));
+    hosts[0].send("data --wait-for 1").report(0);
+    hosts[0].assert_copies("data", &["a"]);
+    assert!(!peer.stderr().contains("offload"), "{}", peer.stderr());
+}

@@ -6,6 +6,7 @@ mod faults;
 mod packs;
 mod rates;
 mod seeds;
+mod switches;
 
 use std::{sync::Arc, time::Duration};
 

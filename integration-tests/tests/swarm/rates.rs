@@ -110,6 +110,16 @@ fn links_that_nobody_declared_are_learnt() {
 }
 
 #[test]
+fn very_thin_uplinks_behind_token_buckets_are_learnt() {
+    let hosts = undeclared(HostSpec::alike(60.0, 8, 2.0, 60.0));
+    let planned = planned(&hosts, Policy::Auto);
+    let (mut swarm, _) = sending(hosts, SIZE, Policy::Auto);
+    swarm.imitate_bench();
+    let ratio = swarm.run_to_end(100.0).weighted_mean_seconds.unwrap() / planned;
+    assert!(ratio < 1.65, "{ratio}");
+}
+
+#[test]
 fn rates_declared_ten_times_too_high_are_found_out() {
     let mut hosts = HostSpec::alike(32.0, 10, 4.0, 32.0);
     hosts[1..].iter_mut().for_each(|host| host.caps.up = Some(Rate::from_bits_per_second(40_000_000)));

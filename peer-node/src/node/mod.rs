@@ -7,7 +7,7 @@ use std::{
 };
 
 use ratecast_source_node::{Blocks, edge::Violation};
-use ratecast_transport::rate::{Direction, Pacer};
+use ratecast_transport::rate::{ByteRate, Direction, Pacer};
 use ratecast_wire::{
     ContentId, Features, Manifest, NodeId, TransferId,
     control::{Caps, Content, MAX_TRANSFERS, Plan, Progress, Terms, ToCoordinator, ToNode},
@@ -208,7 +208,7 @@ impl Node {
             return Ok(());
         };
         // A node that may not upload accepts no edge, so that nobody counts on it.
-        let mute = self.up.limit() == Some(0.0);
+        let mute = self.up.limit() == Some(ByteRate::ZERO);
         let mut messages =
             frame.messages.into_iter().filter(|message| !(mute && *message == Message::Subscribe));
         messages

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use ratecast_transport::rate::ByteRate;
 use ratecast_wire::{NodeId, link::MAX_PAYLOAD};
 
 use super::Node;
@@ -10,7 +11,7 @@ use crate::exchange::Exchange;
 
 /// The most bytes of symbols that are requested or wait for the disk. A slow disk slows requests through this.
 const RECEIVE_BUDGET: usize = 24 << 20;
-/// A frame takes at most this long on a paced uplink, so that control messages never wait much behind it,
+/// A frame takes at most this long on the uplink, so that control messages never wait much behind it,
 /// and its own length is not taken for a queue.
 const FRAME_TIME: Duration = Duration::from_millis(12);
 /// A part of a manifest or a log takes at most this long on a paced downlink.
@@ -34,7 +35,7 @@ impl Node {
     /// Sends while the uplink has tokens. Returns when it will have more, if anything is waiting for that.
     fn serve(&mut self) -> Option<Instant> {
         let now = self.shared.now;
-        let most = bytes_in(FRAME_TIME, self.up.limit());
+        let most = bytes_in(FRAME_TIME, Some(self.up.expected_rate()));
         loop {
             let owing = self.transfers.values_mut().find(|transfer| transfer.owes_description());
             if let Some(transfer) = owing {
@@ -106,6 +107,6 @@ fn first_turn<'a, K>(
     turns.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, first)| first)
 }
 
-fn bytes_in(time: Duration, rate: Option<f64>) -> usize {
-    rate.map_or(MAX_PAYLOAD, |rate| ((rate * time.as_secs_f64()) as usize).clamp(4096, MAX_PAYLOAD))
+fn bytes_in(time: Duration, rate: Option<ByteRate>) -> usize {
+    rate.map_or(MAX_PAYLOAD, |rate| (rate.bytes_in(time) as usize).clamp(4096, MAX_PAYLOAD))
 }

@@ -35,7 +35,7 @@ impl Node {
     /// How late it may be called without slowing any transfer.
     pub fn tolerance(&self) -> Duration {
         let most = if self.up.is_learning() { MAX_LEARNING_NAP } else { MAX_NAP };
-        let burst = self.up.limit().and_then(|rate| Duration::try_from_secs_f64(MAX_BURST_BYTES / rate).ok());
+        let burst = self.up.limit().and_then(|rate| rate.time_for(MAX_BURST_BYTES));
         (self.quantum() / NAPS_A_QUANTUM).min(most).min(burst.unwrap_or(most))
     }
 

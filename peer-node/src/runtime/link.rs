@@ -8,7 +8,7 @@ use std::{
 
 use ratecast_transport::{
     PublicKey,
-    quic::{Channel, ChannelError, Connection, Endpoint, Incoming, Liveness, OffloadWatch, Reader, Writer},
+    quic::{Channel, ChannelError, Connection, Endpoint, Incoming, Liveness, Reader, Writer},
 };
 use ratecast_wire::{
     NodeId, Software,
@@ -48,7 +48,6 @@ pub(super) struct LinkTable {
     /// The nodes whose vouchers the coordinator has declared void.
     barred: BTreeSet<NodeId>,
     serial: u64,
-    offload: OffloadWatch,
 }
 
 struct Link {
@@ -79,7 +78,6 @@ impl LinkTable {
             links: BTreeMap::new(),
             barred: BTreeSet::new(),
             serial: 0,
-            offload: OffloadWatch::new(Instant::now()),
         }
     }
 
@@ -213,20 +211,6 @@ impl LinkTable {
             let before = std::mem::replace(&mut link.rtt, link.connection.rtt());
             (link.rtt < before).then_some((node, link.rtt))
         })
-    }
-
-    pub(super) fn watch_offload(&mut self, now: Instant) {
-        let totals = || {
-            self.links
-                .values()
-                .map(|link| link.connection.losses())
-                .fold((0, 0), |a, b| (a.0 + b.0, a.1 + b.1))
-        };
-        if self.offload.looks_broken(now, totals) && self.endpoint.stop_offload() {
-            tracing::warn!(
-                "most packets are being lost, so segmentation offload is now off; --no-offload starts that way"
-            );
-        }
     }
 
     fn greeting(&self) -> Option<Greeting> {

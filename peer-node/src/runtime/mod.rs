@@ -380,7 +380,6 @@ impl Running {
         self.measured = now;
         self.node.handle_load(self.starvation.measure(now));
         self.links.fallen_rtts().for_each(|(node, rtt)| self.node.handle_rtt(node, rtt));
-        self.links.watch_offload(now);
     }
 
     fn perform_outputs(&mut self) {

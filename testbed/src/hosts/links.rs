@@ -1,11 +1,13 @@
 //! Shapes a host's link in the kernel.
 
-use ratecast_proto::units::Rate;
+use ratecast_proto::units::{Rate, Size};
 
 use crate::{error::Result, scenario::Scenario, tool};
 
-/// A bucket that holds a few jumbo frames, before a queue as deep as a modest switch's.
-const TBF: &str = "burst 32k latency 50ms";
+/// A token bucket that holds a few jumbo frames.
+const BUCKET: &str = "burst 32k";
+/// A queue as deep as a modest router's.
+const DEEP_QUEUE: &str = "latency 50ms";
 /// The loss is set to the nearest one in this many packets.
 const LOSS_STEPS: f64 = 1e6;
 
@@ -16,6 +18,8 @@ pub struct Links {
     pub mtu: u16,
     /// The fraction of arriving packets that each host drops, at random.
     pub loss: f64,
+    /// What a shaped switch port can hold, if not 50 ms of its rate.
+    pub switch_buffer: Option<Size>,
 }
 
 /// One host's rates. `None` is unshaped.
@@ -41,12 +45,18 @@ impl Links {
     /// through it, so the downlink's is on the port.
     pub(super) fn shape(&self, host: &str, port: Port<'_>, rates: &Rates) -> Result<()> {
         let interface = Port { namespace: Some(host), device: "eth0" };
-        for (Port { namespace, device }, rate) in [(interface, rates.up), (port, rates.down)] {
+        let switch_queue =
+            self.switch_buffer.map_or(DEEP_QUEUE.into(), |size| format!("limit {}", size.bytes()));
+        for (Port { namespace, device }, rate, queue) in
+            [(interface, rates.up, DEEP_QUEUE), (port, rates.down, &switch_queue)]
+        {
             let Some(bits) = rate.map(Rate::bits_per_second) else { continue };
             let place = namespace.map_or(String::new(), |namespace| format!("-n {namespace}"));
             // An offloaded batch would cross the link whole, and be charged for one set of headers.
             tool::run(&format!("ip {place} link set dev {device} gso_max_segs 1"))?;
-            tool::run(&format!("tc {place} qdisc add dev {device} root tbf rate {bits}bit {TBF}"))?;
+            tool::run(&format!(
+                "tc {place} qdisc add dev {device} root tbf rate {bits}bit {BUCKET} {queue}"
+            ))?;
         }
         if self.loss > 0.0 {
             let dropped = (self.loss * LOSS_STEPS).round();

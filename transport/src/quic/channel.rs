@@ -151,12 +151,6 @@ impl Connection {
         self.stream.inspect(|quic| quic.min_rtt())
     }
 
-    /// Packets sent so far, and how many of them were lost.
-    pub fn losses(&self) -> (u64, u64) {
-        let path = self.stream.inspect(|quic| quic.stats().path);
-        (path.sent_packets, path.lost_packets)
-    }
-
     /// Closes it, with a reason that the other side shows to its user.
     pub fn refuse(&self, reason: &str) {
         self.stream.close(REFUSED, reason.as_bytes());

@@ -11,15 +11,18 @@ use std::{
 };
 
 use bytes::Bytes;
-use quinn_proto::{ConnectionHandle, Dir, Event, ReadError, Side, StreamEvent, StreamId, VarInt, WriteError};
+use quinn_proto::{
+    ConnectionError, ConnectionHandle, Dir, Event, ReadError, Side, StreamEvent, StreamId, VarInt, WriteError,
+};
 
-use super::{ChannelError, driver::Agenda, lock};
+use super::{ChannelError, agenda::Agenda, congestion::PathState, lock, socket::SendError};
 use crate::address;
 
 /// What the driver and the handles both see of a connection.
 pub(super) struct Shared {
     pub(super) handle: ConnectionHandle,
     pub(super) state: Mutex<State>,
+    pub(super) path: Arc<Mutex<PathState>>,
     agenda: Arc<Agenda>,
 }
 
@@ -27,6 +30,8 @@ pub(super) struct State {
     pub(super) quic: quinn_proto::Connection,
     /// Whether it is on the driver's agenda.
     pub(super) listed: bool,
+    /// Why the kernel refused the last send, if it did.
+    send_error: Option<SendError>,
     stream_is_open: bool,
     /// What flow control has not let into the stream yet, and its length.
     backlog: (VecDeque<Bytes>, usize),
@@ -49,11 +54,13 @@ impl Shared {
     pub(super) fn new(
         handle: ConnectionHandle,
         quic: quinn_proto::Connection,
+        path: Arc<Mutex<PathState>>,
         agenda: Arc<Agenda>,
     ) -> Arc<Self> {
         let state = State {
             quic,
             listed: false,
+            send_error: None,
             stream_is_open: false,
             backlog: Default::default(),
             finished: false,
@@ -61,19 +68,19 @@ impl Shared {
             reader: None,
             writer: None,
         };
-        Arc::new(Self { handle, state: Mutex::new(state), agenda })
+        Arc::new(Self { handle, state: Mutex::new(state), path, agenda })
     }
 
     /// Has the driver look for something to send.
-    pub(super) fn list(self: &Arc<Self>, state: &mut State) {
+    pub(super) fn list(&self, state: &mut State) {
         if !std::mem::replace(&mut state.listed, true) {
-            self.agenda.add(self.clone());
+            self.agenda.add(self.handle);
         }
     }
 
-    pub(super) fn close(self: &Arc<Self>, code: VarInt, reason: &[u8]) {
+    pub(super) fn close(&self, code: VarInt, reason: &[u8]) {
         let state = &mut *lock(&self.state);
-        if state.ended.is_none() {
+        if !state.quic.is_closed() {
             state.quic.close(Instant::now(), code, Bytes::copy_from_slice(reason));
             state.end(ChannelError::Closed);
             self.list(state);
@@ -87,7 +94,10 @@ impl State {
         let mut readable = false;
         while let Some(event) = self.quic.poll() {
             match event {
-                Event::ConnectionLost { reason } => self.end(reason.into()),
+                Event::ConnectionLost { reason } => self.end(match (reason, &self.send_error) {
+                    (ConnectionError::TimedOut, Some(error)) => ChannelError::Lost(error.to_string()),
+                    (reason, _) => reason.into(),
+                }),
                 Event::Connected
                 | Event::Stream(StreamEvent::Available { .. } | StreamEvent::Opened { .. }) => {
                     self.open_stream();
@@ -103,6 +113,18 @@ impl State {
             }
         }
         self.reader.take_if(|_| readable).into_iter().for_each(Waker::wake);
+    }
+
+    /// Takes the kernel's answer to a send. A refusal ends a call at once. To an open connection it is a loss, since
+    /// the route may come back.
+    pub(super) fn on_send(&mut self, result: Result<(), SendError>) {
+        self.send_error = result.err();
+        if let Some(error) = &self.send_error
+            && self.quic.is_handshaking()
+            && self.quic.side() == Side::Client
+        {
+            self.end(ChannelError::Lost(error.to_string()));
+        }
     }
 
     fn open_stream(&mut self) {
@@ -152,6 +174,11 @@ impl Stream {
     /// Looks at QUIC's state.
     pub(super) fn inspect<T>(&self, look: impl FnOnce(&quinn_proto::Connection) -> T) -> T {
         look(&lock(&self.0.state).quic)
+    }
+
+    /// Why the kernel refused the last send, if it did.
+    pub(super) fn send_error(&self) -> Option<SendError> {
+        lock(&self.0.state).send_error
     }
 
     pub(super) fn remote_address(&self) -> SocketAddr {

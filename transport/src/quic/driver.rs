@@ -4,21 +4,23 @@
 //! has dozens of links that each carry a few packets at once, where that costs more than QUIC itself.
 
 use std::{
-    collections::VecDeque,
+    collections::BTreeSet,
     future::poll_fn,
     io::IoSliceMut,
     pin::{Pin, pin},
     sync::{Arc, Mutex},
-    task::{Context, Poll, Waker, ready},
+    task::{Context, Poll, ready},
     time::{Duration, Instant},
 };
 
 use bytes::BytesMut;
 use quinn::udp::RecvMeta;
-use quinn_proto::{DatagramEvent, EcnCodepoint, Transmit};
+use quinn_proto::{ConnectionHandle, DatagramEvent, EcnCodepoint, Transmit};
 use tokio::time::Sleep;
 
-use super::{ChannelError, connection::Shared, lock, socket::Socket, table::Table};
+use super::{
+    ChannelError, agenda::Agenda, connection::Shared, lock, moderation, socket::Socket, table::Table,
+};
 
 /// Datagrams taken in one call.
 const RECEIVE_SLOTS: usize = 32;
@@ -31,33 +33,6 @@ const TURN_BYTES: usize = 128 << 10;
 /// What handling a datagram costs, in bytes' worth.
 const DATAGRAM_COST: usize = 500;
 
-/// The connections that may have something to send, in order.
-#[derive(Default)]
-pub(super) struct Agenda(Mutex<(VecDeque<Arc<Shared>>, Option<Waker>)>);
-
-impl Agenda {
-    pub(super) fn add(&self, connection: Arc<Shared>) {
-        let (connections, driver) = &mut *lock(&self.0);
-        connections.push_back(connection);
-        driver.take().into_iter().for_each(Waker::wake);
-    }
-
-    pub(super) fn wake_driver(&self) {
-        lock(&self.0).1.take().into_iter().for_each(Waker::wake);
-    }
-
-    fn next(&self) -> Option<Arc<Shared>> {
-        lock(&self.0).0.pop_front()
-    }
-
-    /// Returns whether it is empty. If so, the next addition wakes `driver`.
-    fn await_more(&self, driver: &Waker) -> bool {
-        let (connections, waker) = &mut *lock(&self.0);
-        *waker = Some(driver.clone());
-        connections.is_empty()
-    }
-}
-
 pub(super) struct Driver {
     socket: Arc<Socket>,
     table: Arc<Mutex<Table>>,
@@ -66,11 +41,13 @@ pub(super) struct Driver {
     slots: usize,
     outgoing: Vec<u8>,
     /// What is in `outgoing`, while the socket has no room for it.
-    unsent: Option<Transmit>,
+    unsent: Option<(Arc<Shared>, Transmit)>,
     /// Each connection's next timeout, by its handle.
     timeouts: Vec<Option<Instant>>,
     /// No timeout comes before this.
     earliest: Option<Instant>,
+    /// The connections that wait for their pacers, by when those let them go.
+    paced: BTreeSet<(Instant, ConnectionHandle)>,
 }
 
 impl Driver {
@@ -85,6 +62,7 @@ impl Driver {
             unsent: None,
             timeouts: Vec::new(),
             earliest: None,
+            paced: BTreeSet::new(),
         }
     }
 
@@ -101,7 +79,7 @@ impl Driver {
     fn turn(&mut self, cx: &mut Context<'_>, mut timer: Pin<&mut Sleep>) -> Poll<bool> {
         let table = self.table.clone();
         let table = &mut *lock(&table);
-        lock(&self.agenda.0).1 = None;
+        self.agenda.begin_turn();
         let now = Instant::now();
         let more_to_receive = self.receive(cx, table, now).is_ready();
         self.expire(table, now);
@@ -112,7 +90,11 @@ impl Driver {
         if more_to_receive || !(socket_is_full || self.agenda.await_more(cx.waker())) {
             return Poll::Ready(true);
         }
-        let Some(earliest) = self.earliest.map(Into::into) else { return Poll::Pending };
+        let next_burst = self.paced.first().map(|&(at, _)| at);
+        next_burst.into_iter().for_each(|at| moderation::wake_at(at, cx.waker()));
+        let Some(earliest) = self.earliest.into_iter().chain(next_burst).min().map(Into::into) else {
+            return Poll::Pending;
+        };
         if timer.deadline() != earliest {
             timer.as_mut().reset(earliest);
         }
@@ -145,6 +127,13 @@ impl Driver {
     }
 
     fn expire(&mut self, table: &Table, now: Instant) {
+        while let Some(&(_, handle)) = self.paced.first().filter(|&&(at, _)| at <= now) {
+            self.paced.pop_first();
+            table
+                .get(handle.0)
+                .into_iter()
+                .for_each(|connection| connection.list(&mut lock(&connection.state)));
+        }
         if self.earliest.is_none_or(|earliest| now < earliest) {
             return;
         }
@@ -162,27 +151,24 @@ impl Driver {
     fn send(&mut self, cx: &mut Context<'_>, table: &mut Table, now: Instant) -> Poll<()> {
         let mut sent = 0;
         loop {
-            if let Some(transmit) = &self.unsent {
-                ready!(self.socket.poll_send(cx, transmit, &self.outgoing));
+            if let Some((connection, transmit)) = &self.unsent {
+                let result = ready!(self.socket.poll_send(cx, transmit, &self.outgoing));
+                lock(&connection.state).on_send(result);
                 sent += transmit.size + DATAGRAM_COST;
                 self.unsent = None;
             }
-            let Some(connection) = (sent < TURN_BYTES).then(|| self.agenda.next()).flatten() else {
+            let Some(handle) = (sent < TURN_BYTES).then(|| self.agenda.next()).flatten() else {
                 return Poll::Ready(());
             };
+            let Some(connection) = table.get(handle.0).cloned() else { continue };
             let state = &mut *lock(&connection.state);
             state.listed = false;
-            if !table.holds(&connection) {
-                continue;
-            }
             state.take_events();
             while let Some(event) = state.quic.poll_endpoint_events() {
                 table.handle_event(connection.handle, event, &mut state.quic);
             }
-            self.outgoing.clear();
-            let segments = self.socket.max_segments(state.quic.current_mtu());
-            self.unsent = state.quic.poll_transmit(now, segments, &mut self.outgoing);
-            if self.unsent.is_some() {
+            if let Some(transmit) = self.next_burst(&connection, &mut state.quic, now) {
+                self.unsent = Some((connection.clone(), transmit));
                 connection.list(state);
             } else if state.quic.is_drained() {
                 state.end(ChannelError::Closed);
@@ -192,6 +178,32 @@ impl Driver {
             self.timeouts[place] = timeout;
             self.earliest = [self.earliest, timeout].into_iter().flatten().min();
         }
+    }
+
+    /// Puts into `outgoing` as much as the connection has to send, and its pacer allows.
+    fn next_burst(
+        &mut self,
+        connection: &Shared,
+        quic: &mut quinn_proto::Connection,
+        now: Instant,
+    ) -> Option<Transmit> {
+        let mtu = quic.current_mtu();
+        let segments = {
+            let pacer = &lock(&connection.path).pacer;
+            if let Some(at) = pacer.blocked_until(now).filter(|_| !quic.is_closed()) {
+                self.paced.insert((at, connection.handle));
+                return None;
+            }
+            self.socket.max_segments(mtu).min(pacer.burst(mtu.into()))
+        };
+        self.outgoing.clear();
+        let transmit = quic.poll_transmit(now, segments, &mut self.outgoing)?;
+        let path = &mut *lock(&connection.path);
+        path.pacer.on_sent(now, transmit.size);
+        if transmit.segment_size.is_some() && path.offload.on_segmented_send(now, transmit.size as u64) {
+            self.socket.stop_offload("segmented sends are lost while single packets arrive");
+        }
+        Some(transmit)
     }
 }
 

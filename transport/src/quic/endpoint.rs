@@ -3,7 +3,7 @@
 use std::{
     io,
     net::SocketAddr,
-    sync::{Arc, Mutex, atomic::Ordering},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -17,11 +17,12 @@ use tokio::{
 
 use super::{
     Channel, ChannelError, Liveness,
+    agenda::Agenda,
     connection::Stream,
-    driver::{Agenda, Driver},
+    driver::Driver,
     lock,
-    path::{self, MAX_DATAGRAM},
-    socket::{Socket, WireCounter},
+    path::MAX_DATAGRAM,
+    socket::{SendError, Socket, WireCounter},
     table::{Call, Reception, Table},
     tls,
 };
@@ -57,6 +58,12 @@ pub enum DialError {
     /// Nothing completed a handshake.
     #[error("no answer")]
     NoAnswer,
+    /// This machine would not send to any of the addresses.
+    #[error(transparent)]
+    CannotSend(SendError),
+    /// This machine would not send to one address, and others were silent.
+    #[error("{0}, and no answer from the other addresses")]
+    CannotSendToSome(SendError),
 }
 
 /// A QUIC endpoint with one key.
@@ -67,7 +74,6 @@ struct Inner {
     table: Arc<Mutex<Table>>,
     client: Arc<QuicClientConfig>,
     local: SocketAddr,
-    socket: Arc<Socket>,
     calls: tokio::sync::Mutex<mpsc::UnboundedReceiver<Call>>,
 }
 
@@ -98,21 +104,16 @@ impl Endpoint {
             !socket.may_fragment(),
             None,
         );
-        let (reception, calls) = Reception::new(server, options.liveness, options.counter);
+        let (reception, calls) = Reception::new(server, options.liveness);
         let agenda = Arc::new(Agenda::default());
-        let table = Arc::new(Mutex::new(Table::new(quic, reception, agenda.clone())));
-        tokio::spawn(Driver::new(socket.clone(), table.clone(), agenda).run());
-        Ok(Self(Arc::new(Inner { table, client: Arc::new(client), local, socket, calls: calls.into() })))
+        let table = Arc::new(Mutex::new(Table::new(quic, reception, agenda.clone(), options.counter)));
+        tokio::spawn(Driver::new(socket, table.clone(), agenda).run());
+        Ok(Self(Arc::new(Inner { table, client: Arc::new(client), local, calls: calls.into() })))
     }
 
     /// The bound address.
     pub fn local_address(&self) -> SocketAddr {
         self.0.local
-    }
-
-    /// Sends one datagram at a time from now on, and returns whether it did not before.
-    pub fn stop_offload(&self) -> bool {
-        self.0.socket.offload.swap(false, Ordering::Relaxed)
     }
 
     /// Tries every address, the first ones first, until one leads to a key that `expected` accepts.
@@ -129,18 +130,28 @@ impl Endpoint {
                 if turn > 0 {
                     sleep(DIAL_STAGGER * turn).await;
                 }
-                let mut config = ClientConfig::new(endpoint.client.clone());
-                config.transport_config(path::config(address, liveness, &endpoint.socket.counter));
-                let stream = lock(&endpoint.table).connect(config, endpoint.local.ip(), address)?;
-                timeout(HANDSHAKE_TIMEOUT, stream.opened()).await.ok()?.ok()?;
-                Some(stream)
+                let config = ClientConfig::new(endpoint.client.clone());
+                let stream = lock(&endpoint.table).connect(config, liveness, endpoint.local.ip(), address)?;
+                Some(match timeout(HANDSHAKE_TIMEOUT, stream.opened()).await {
+                    Ok(Ok(())) => Ok(stream),
+                    _ => Err(stream.send_error()),
+                })
             });
         }
 
         let mut failure = DialError::NoAnswer;
+        let (mut refusal, mut timed_out) = (None, false);
         let mut silent = addresses.to_vec();
         while let Some(attempt) = attempts.join_next().await {
-            let Ok(Some(stream)) = attempt else { continue };
+            let stream = match attempt {
+                Ok(Some(Ok(stream))) => stream,
+                Ok(Some(Err(error))) => {
+                    timed_out |= error.is_none();
+                    refusal = refusal.or(error);
+                    continue;
+                }
+                Ok(None) | Err(_) => continue,
+            };
             if let Some(key) = stream.inspect(tls::remote_key).filter(&expected) {
                 return Ok(Channel::new(stream, key));
             }
@@ -155,7 +166,11 @@ impl Endpoint {
                 b"the caller expected another key: its ticket is not for here",
             );
         }
-        Err(failure)
+        Err(match (failure, refusal) {
+            (DialError::NoAnswer, Some(error)) if timed_out => DialError::CannotSendToSome(error),
+            (DialError::NoAnswer, Some(error)) => DialError::CannotSend(error),
+            (failure, _) => failure,
+        })
     }
 
     /// The next connection attempt, or `None` once closed. Past the limit on handshakes, attempts are refused.

@@ -1,43 +1,43 @@
 //! Notices segmentation offload that loses packets without an error, as on some virtual machines.
+//!
+//! Congestion drops the tail of a segmented send and delivers its head. Broken offload drops all of it, every time,
+//! while single datagrams get through.
 
 use std::time::{Duration, Instant};
 
 const INTERVAL: Duration = Duration::from_millis(400);
-/// Fewer lost packets than this in an interval say nothing.
-const MIN_LOST: u64 = 10;
-/// Congestion loses a few packets in a hundred, or many for a moment. Broken offload goes on losing most.
-const SHARE_LOST: f64 = 0.4;
-const BAD_INTERVALS: u32 = 3;
+/// Losses are reported late, so an interval's losses match its sends only roughly.
+const NEARLY_ALL: f64 = 0.85;
+/// How often in a row offload must fail to be given up. An outage or a change of route explains once or twice.
+pub(super) const STRIKES: u32 = 3;
 
-/// Watches the packets that a node's links have lost.
+/// Compares what one connection has sent in segments with what it has lost.
 #[derive(Debug)]
-pub struct OffloadWatch {
-    checked: Instant,
-    /// Packets sent and lost by then.
-    totals: (u64, u64),
-    bad_intervals: u32,
+pub(super) struct OffloadWatch {
+    since: Instant,
+    segmented_bytes: u64,
+    lost_bytes: u64,
+    strikes: u32,
 }
 
 impl OffloadWatch {
-    /// Starts to watch.
-    pub fn new(now: Instant) -> Self {
-        Self { checked: now, totals: (0, 0), bad_intervals: 0 }
+    pub(super) fn new(now: Instant) -> Self {
+        Self { since: now, segmented_bytes: 0, lost_bytes: 0, strikes: 0 }
     }
 
-    /// Whether offload looks broken. `totals` gives the packets sent and lost on all open links.
-    pub fn looks_broken(&mut self, now: Instant, totals: impl FnOnce() -> (u64, u64)) -> bool {
-        if now < self.checked + INTERVAL {
-            return false;
+    /// Counts a loss. QUIC declares one only when a later packet has got through.
+    pub(super) fn on_lost(&mut self, bytes: u64) {
+        self.lost_bytes += bytes;
+    }
+
+    /// Counts a segmented send, and returns whether offload looks broken.
+    pub(super) fn on_segmented_send(&mut self, now: Instant, bytes: u64) -> bool {
+        if now >= self.since + INTERVAL {
+            let failed = self.lost_bytes as f64 > NEARLY_ALL * self.segmented_bytes as f64;
+            *self = Self { strikes: if failed { self.strikes + 1 } else { 0 }, ..Self::new(now) };
         }
-        let (before, totals) = (self.totals, totals());
-        (self.checked, self.totals) = (now, totals);
-        let (sent, lost) = (totals.0.saturating_sub(before.0), totals.1.saturating_sub(before.1));
-        if lost >= MIN_LOST && lost as f64 >= SHARE_LOST * sent as f64 {
-            self.bad_intervals += 1;
-        } else if sent >= 4 * MIN_LOST {
-            self.bad_intervals = 0;
-        }
-        self.bad_intervals >= BAD_INTERVALS
+        self.segmented_bytes += bytes;
+        self.strikes >= STRIKES
     }
 }
 
@@ -45,19 +45,22 @@ impl OffloadWatch {
 mod tests {
     use super::*;
 
-    fn verdict(intervals: &[(u64, u64)]) -> bool {
-        let (mut now, mut totals) = (Instant::now(), (0, 0));
+    /// Whether offload is blamed when these percentages of what is sent are lost, one in each interval.
+    fn is_blamed(losses: &[u64]) -> bool {
+        let mut now = Instant::now();
         let mut watch = OffloadWatch::new(now);
-        intervals.iter().any(|(sent, lost)| {
-            (now, totals) = (now + INTERVAL, (totals.0 + sent, totals.1 + lost));
-            watch.looks_broken(now, || totals)
+        losses.iter().chain(&[0]).any(|percent| {
+            let blamed = watch.on_segmented_send(now, 100_000);
+            watch.on_lost(1000 * percent);
+            now += INTERVAL;
+            blamed
         })
     }
 
     #[test]
-    fn only_heavy_and_lasting_loss_counts() {
-        assert!(verdict(&[(100, 90), (3, 0), (100, 90), (50, 45)]));
-        assert!(!verdict(&[(1000, 100); 9]));
-        assert!(!verdict(&[(100, 90), (100, 90), (1000, 0), (100, 90), (100, 90)]));
+    fn only_losing_nearly_all_for_long_counts() {
+        assert!(is_blamed(&[0, 100, 90, 110]));
+        assert!(!is_blamed(&[60; 20]), "heavy congestion");
+        assert!(!is_blamed(&[100, 100, 0, 100, 100]), "two outages");
     }
 }

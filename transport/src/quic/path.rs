@@ -9,7 +9,7 @@ use std::{
 use quinn::{AckFrequencyConfig, MtuDiscoveryConfig, TransportConfig, VarInt};
 use rustix::net::sockopt;
 
-use super::{WireCounter, congestion};
+use super::congestion;
 use crate::address;
 
 /// The UDP payload of a 9000-byte jumbo frame over IPv4.
@@ -32,7 +32,7 @@ pub enum Liveness {
 pub(super) fn config(
     remote: SocketAddr,
     liveness: Liveness,
-    counter: &Arc<WireCounter>,
+    congestion: &congestion::Factory,
 ) -> Arc<TransportConfig> {
     let remote = address::canonical(remote);
     // Control messages are small, and must get through whatever happens to the path.
@@ -60,7 +60,7 @@ pub(super) fn config(
         .ack_frequency_config(Some(acks))
         .initial_mtu(first)
         .mtu_discovery_config(Some(discovery))
-        .congestion_controller_factory(Arc::new(congestion::Factory(counter.clone())));
+        .congestion_controller_factory(Arc::new(congestion.clone()));
     Arc::new(config)
 }
 

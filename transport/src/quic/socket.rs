@@ -4,16 +4,20 @@ use std::{
     io::{self, IoSliceMut},
     net::{Ipv4Addr, SocketAddr},
     sync::{
-        Arc, Once,
-        atomic::{AtomicBool, AtomicU64, Ordering},
+        Arc, Mutex, Once,
+        atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering},
     },
     task::{Context, Poll, ready},
 };
 
 use quinn::udp::{self, EcnCodepoint, RecvMeta, UdpSocketState};
 use quinn_proto::Transmit;
+use rustix::io::Errno;
 use socket2::{Domain, Type};
 use tokio::{io::Interest, net::UdpSocket};
+
+use super::{lock, offload::STRIKES};
+use crate::address;
 
 /// Holds about 30 ms at 1 Gbit/s, so that a busy processor does not become packet loss.
 const BUFFER_LEN: usize = 4 << 20;
@@ -54,12 +58,33 @@ impl WireCounter {
     }
 }
 
+/// This machine's kernel would not send a packet.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("this machine cannot send to {destination}: {errno}{}", likely_cause(*errno))]
+pub struct SendError {
+    destination: SocketAddr,
+    errno: Errno,
+}
+
+fn likely_cause(errno: Errno) -> &'static str {
+    match errno {
+        Errno::PERM => ", as when its own firewall drops the packet",
+        Errno::INVAL | Errno::ACCESS => ", as when a route discards the packet",
+        _ => "",
+    }
+}
+
 #[derive(Debug)]
 pub(super) struct Socket {
     io: UdpSocket,
-    state: UdpSocketState,
-    pub(super) counter: Arc<WireCounter>,
-    pub(super) offload: AtomicBool,
+    state: Mutex<UdpSocketState>,
+    /// After any EINVAL, quinn-udp's state stops asking for ECN. It is then made anew once sending works again.
+    state_is_stale: AtomicBool,
+    counter: Arc<WireCounter>,
+    /// The most datagrams in one send. quinn-udp's own figure falls to 1 after any EINVAL, such as a dead route's.
+    max_segments: AtomicUsize,
+    /// How many segmented sends in a row have failed where a plain one worked.
+    offload_failures: AtomicU32,
 }
 
 impl Socket {
@@ -73,7 +98,14 @@ impl Socket {
         }?;
         enlarge_buffers(&socket)?;
         let state = UdpSocketState::new((&socket).into())?;
-        Ok(Self { io: UdpSocket::from_std(socket.into())?, state, counter, offload: offload.into() })
+        Ok(Self {
+            io: UdpSocket::from_std(socket.into())?,
+            max_segments: AtomicUsize::new(if offload { state.max_gso_segments() } else { 1 }),
+            state: Mutex::new(state),
+            state_is_stale: AtomicBool::new(false),
+            counter,
+            offload_failures: AtomicU32::new(0),
+        })
     }
 
     pub(super) fn local_address(&self) -> io::Result<SocketAddr> {
@@ -81,30 +113,78 @@ impl Socket {
     }
 
     pub(super) fn may_fragment(&self) -> bool {
-        self.state.may_fragment()
+        lock(&self.state).may_fragment()
     }
 
     /// How many datagrams of `len` bytes one send may hold.
     pub(super) fn max_segments(&self, len: u16) -> usize {
-        match self.offload.load(Ordering::Relaxed) {
-            true => (MAX_SEND_LEN / usize::from(len)).clamp(1, self.state.max_gso_segments()),
-            false => 1,
+        (MAX_SEND_LEN / usize::from(len)).clamp(1, self.max_segments.load(Ordering::Relaxed))
+    }
+
+    /// Sends one datagram at a time from now on.
+    pub(super) fn stop_offload(&self, reason: &str) {
+        if self.max_segments.swap(1, Ordering::Relaxed) > 1 {
+            tracing::warn!("{reason}, so segmentation offload is now off; --no-offload starts that way");
         }
     }
 
-    /// Sends the start of `buffer`, unless the socket is full. Any other failure is left to loss recovery.
-    pub(super) fn poll_send(&self, cx: &mut Context<'_>, transmit: &Transmit, buffer: &[u8]) -> Poll<()> {
+    /// Sends the start of `buffer`, unless the socket is full. What the kernel refuses is left to loss recovery.
+    pub(super) fn poll_send(
+        &self,
+        cx: &mut Context<'_>,
+        transmit: &Transmit,
+        buffer: &[u8],
+    ) -> Poll<Result<(), SendError>> {
         let &Transmit { destination, ecn, size, segment_size, src_ip } = transmit;
         let ecn = ecn.and_then(|ecn| EcnCodepoint::from_bits(ecn as u8));
-        let transmit = udp::Transmit { destination, ecn, contents: &buffer[..size], segment_size, src_ip };
-        let send = || self.io.try_io(Interest::WRITABLE, || self.state.send((&self.io).into(), &transmit));
-        while send().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
-            if ready!(self.io.poll_send_ready(cx)).is_err() {
-                return Poll::Ready(());
+        let whole = udp::Transmit { destination, ecn, contents: &buffer[..size], segment_size, src_ip };
+        let mut result = ready!(self.poll_send_once(cx, &whole));
+        match (result, segment_size.filter(|&segment| segment < size)) {
+            (Ok(()), Some(_)) => self.offload_failures.store(0, Ordering::Relaxed),
+            // Only plain sends to the same place can tell whether the fault is offload's or the route's.
+            (Err(errno), Some(segment)) => {
+                result = whole.contents.chunks(segment).try_for_each(|contents| {
+                    match self.poll_send_once(cx, &udp::Transmit { contents, segment_size: None, ..whole }) {
+                        Poll::Ready(result) => result,
+                        Poll::Pending => Ok(()),
+                    }
+                });
+                if result.is_ok() && self.offload_failures.fetch_add(1, Ordering::Relaxed) + 1 >= STRIKES {
+                    self.stop_offload(&format!(
+                        "segmented sends fail with \"{errno}\" while plain ones work"
+                    ));
+                }
             }
+            (_, None) => {}
         }
         WireCounter::add(&self.counter.sent, wire_len(destination, size, segment_size.unwrap_or(size)));
-        Poll::Ready(())
+        Poll::Ready(match result {
+            // Probes for the path's MTU are meant to be too large.
+            Ok(()) | Err(Errno::MSGSIZE) => Ok(()),
+            Err(errno) => Err(SendError { destination: address::canonical(destination), errno }),
+        })
+    }
+
+    fn poll_send_once(&self, cx: &mut Context<'_>, transmit: &udp::Transmit<'_>) -> Poll<Result<(), Errno>> {
+        let state = &mut *lock(&self.state);
+        let errno = |error: io::Error| Errno::from_io_error(&error).unwrap_or(Errno::IO);
+        let result = loop {
+            match self.io.try_io(Interest::WRITABLE, || state.try_send((&self.io).into(), transmit)) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    ready!(self.io.poll_send_ready(cx)).map_err(errno)?
+                }
+                result => break result.map_err(errno),
+            }
+        };
+        if result == Err(Errno::INVAL) {
+            self.state_is_stale.store(true, Ordering::Relaxed);
+        } else if result.is_ok()
+            && self.state_is_stale.swap(false, Ordering::Relaxed)
+            && let Ok(fresh) = UdpSocketState::new((&self.io).into())
+        {
+            *state = fresh;
+        }
+        Poll::Ready(result)
     }
 
     /// Fills the first of `buffers` with what has arrived, and says how many.
@@ -122,7 +202,7 @@ impl Socket {
             }
             // Anyone can cause an error by sending ICMP, so errors are passed over.
             let _ = self.io.try_io(Interest::READABLE, || {
-                count = self.state.recv((&self.io).into(), buffers, meta)?;
+                count = lock(&self.state).recv((&self.io).into(), buffers, meta)?;
                 // Buffers to spare show that the socket is empty, which saves a call to find that out.
                 if count < buffers.len() { Err(io::ErrorKind::WouldBlock.into()) } else { Ok(()) }
             });

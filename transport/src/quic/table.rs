@@ -11,8 +11,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::{
     Liveness, WireCounter,
+    agenda::Agenda,
+    congestion::Factory,
     connection::{Shared, Stream},
-    driver::Agenda,
     path,
 };
 
@@ -27,6 +28,7 @@ pub(super) struct Table {
     /// By handle.
     connections: Vec<Option<Arc<Shared>>>,
     agenda: Arc<Agenda>,
+    counter: Arc<WireCounter>,
     /// `None` once the endpoint is closed.
     reception: Option<Reception>,
 }
@@ -35,35 +37,30 @@ pub(super) struct Table {
 pub(super) struct Reception {
     config: ServerConfig,
     liveness: Liveness,
-    counter: Arc<WireCounter>,
     places: Arc<Semaphore>,
     calls: mpsc::UnboundedSender<Call>,
 }
 
 impl Reception {
-    pub(super) fn new(
-        config: ServerConfig,
-        liveness: Liveness,
-        counter: Arc<WireCounter>,
-    ) -> (Self, mpsc::UnboundedReceiver<Call>) {
+    pub(super) fn new(config: ServerConfig, liveness: Liveness) -> (Self, mpsc::UnboundedReceiver<Call>) {
         let (calls, receiver) = mpsc::unbounded_channel();
         let places = Arc::new(Semaphore::new(MAX_PENDING_HANDSHAKES));
-        (Self { config, liveness, counter, places, calls }, receiver)
+        (Self { config, liveness, places, calls }, receiver)
     }
 }
 
 impl Table {
-    pub(super) fn new(quic: quinn_proto::Endpoint, reception: Reception, agenda: Arc<Agenda>) -> Self {
-        Self { quic, connections: Vec::new(), agenda, reception: Some(reception) }
+    pub(super) fn new(
+        quic: quinn_proto::Endpoint,
+        reception: Reception,
+        agenda: Arc<Agenda>,
+        counter: Arc<WireCounter>,
+    ) -> Self {
+        Self { quic, connections: Vec::new(), agenda, counter, reception: Some(reception) }
     }
 
     pub(super) fn get(&self, handle: usize) -> Option<&Arc<Shared>> {
         self.connections.get(handle)?.as_ref()
-    }
-
-    /// False once it has drained, when its handle may be another's.
-    pub(super) fn holds(&self, connection: &Arc<Shared>) -> bool {
-        self.get(connection.handle.0).is_some_and(|held| Arc::ptr_eq(held, connection))
     }
 
     /// Whether it is closed, and every connection has drained.
@@ -74,7 +71,8 @@ impl Table {
     /// Begins a connection from a socket that is bound to `local`, unless that cannot reach `remote`.
     pub(super) fn connect(
         &mut self,
-        config: ClientConfig,
+        mut config: ClientConfig,
+        liveness: Liveness,
         local: IpAddr,
         remote: SocketAddr,
     ) -> Option<Stream> {
@@ -84,8 +82,11 @@ impl Table {
             (IpAddr::V6(_), IpAddr::V4(ip)) => (ip.to_ipv6_mapped(), remote.port()).into(),
             _ => remote,
         };
-        let (handle, quic) = self.quic.connect(Instant::now(), config, remote, "ratecast").ok()?;
-        Some(self.add(handle, quic))
+        let now = Instant::now();
+        let congestion = Factory::new(now, self.counter.clone());
+        config.transport_config(path::config(remote, liveness, &congestion));
+        let (handle, quic) = self.quic.connect(now, config, remote, "ratecast").ok()?;
+        Some(self.add(handle, quic, congestion))
     }
 
     /// Begins to answer a call, or returns its refusal, whose bytes are in `buffer`.
@@ -100,15 +101,12 @@ impl Table {
             return Some(self.quic.refuse(incoming, buffer));
         };
         let (mut config, calls) = (reception.config.clone(), reception.calls.clone());
-        config.transport_config(path::config(
-            incoming.remote_address(),
-            reception.liveness,
-            &reception.counter,
-        ));
+        let congestion = Factory::new(now, self.counter.clone());
+        config.transport_config(path::config(incoming.remote_address(), reception.liveness, &congestion));
         match self.quic.accept(incoming, now, buffer, Some(Arc::new(config))) {
             Ok((handle, quic)) => {
                 // If nobody is left to take it, dropping it closes it.
-                let _ = calls.send((self.add(handle, quic), place));
+                let _ = calls.send((self.add(handle, quic, congestion), place));
                 None
             }
             Err(error) => error.response,
@@ -141,8 +139,13 @@ impl Table {
         self.connections.iter().flatten().for_each(|connection| connection.close(VarInt::from_u32(0), b""));
     }
 
-    fn add(&mut self, handle: ConnectionHandle, quic: quinn_proto::Connection) -> Stream {
-        let shared = Shared::new(handle, quic, self.agenda.clone());
+    fn add(
+        &mut self,
+        handle: ConnectionHandle,
+        quic: quinn_proto::Connection,
+        congestion: Factory,
+    ) -> Stream {
+        let shared = Shared::new(handle, quic, congestion.path, self.agenda.clone());
         self.connections.resize(self.connections.len().max(handle.0 + 1), None);
         self.connections[handle.0] = Some(shared.clone());
         Stream::new(shared)

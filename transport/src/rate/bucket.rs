@@ -2,10 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use super::ByteRate;
+
 /// Tokens kept while idle. It covers late timers, and adds only 0.5% to any 4 s.
 const BURST: Duration = Duration::from_millis(20);
 /// The deepest debt that headers and control traffic can run up, since they are never held back.
 const MAX_DEBT: Duration = Duration::from_secs(1);
+/// A sender that has longer to wait is told to ask again then.
+const MAX_WAIT: Duration = Duration::from_secs(60);
 
 /// Lets a sender go while it has any tokens, and then pay off what it overdrew.
 ///
@@ -13,7 +17,7 @@ const MAX_DEBT: Duration = Duration::from_secs(1);
 /// against those advance payments, and only the excess is charged again.
 #[derive(Debug)]
 pub(super) struct Bucket {
-    rate: Option<f64>,
+    rate: Option<ByteRate>,
     burst: Duration,
     tokens: f64,
     prepaid: f64,
@@ -25,11 +29,11 @@ impl Bucket {
         Self { rate: None, burst: BURST, tokens: 0.0, prepaid: 0.0, refilled: now }
     }
 
-    pub(super) fn rate(&self) -> Option<f64> {
+    pub(super) fn rate(&self) -> Option<ByteRate> {
         self.rate
     }
 
-    pub(super) fn set_rate(&mut self, now: Instant, rate: Option<f64>) {
+    pub(super) fn set_rate(&mut self, now: Instant, rate: Option<ByteRate>) {
         self.refill(now);
         self.rate = rate;
     }
@@ -43,9 +47,10 @@ impl Bucket {
     pub(super) fn ready_at(&mut self, now: Instant) -> Option<Instant> {
         self.refill(now);
         match self.rate {
-            Some(rate) if rate <= 0.0 => None,
+            Some(rate) if rate <= ByteRate::ZERO => None,
             Some(rate) if self.tokens < 0.0 => Some(
-                now + Duration::from_secs_f64((-self.tokens / rate).min(60.0)) + Duration::from_micros(1),
+                now + rate.time_for(-self.tokens).map_or(MAX_WAIT, |wait| wait.min(MAX_WAIT))
+                    + Duration::from_micros(1),
             ),
             _ => Some(now),
         }
@@ -60,7 +65,7 @@ impl Bucket {
         self.refill(now);
         let covered = self.prepaid.min(bytes as f64);
         self.prepaid -= covered;
-        let floor = -self.rate.unwrap_or(0.0) * MAX_DEBT.as_secs_f64();
+        let floor = -self.rate.unwrap_or_default().bytes_in(MAX_DEBT);
         self.tokens = (self.tokens - (bytes as f64 - covered)).max(floor.min(self.tokens));
     }
 
@@ -72,10 +77,10 @@ impl Bucket {
     }
 
     fn refill(&mut self, now: Instant) {
-        let elapsed = now.saturating_duration_since(self.refilled).as_secs_f64();
+        let elapsed = now.saturating_duration_since(self.refilled);
         self.refilled = self.refilled.max(now);
         self.tokens = match self.rate {
-            Some(rate) => (self.tokens + rate * elapsed).min(rate * self.burst.as_secs_f64()),
+            Some(rate) => (self.tokens + rate.bytes_in(elapsed)).min(rate.bytes_in(self.burst)),
             None => 0.0,
         };
     }
@@ -105,7 +110,7 @@ mod tests {
         let mut now = Instant::now();
         let mut bucket = Bucket::new(now);
         for rate in [5e6, 5e5, 2e7] {
-            bucket.set_rate(now, Some(rate));
+            bucket.set_rate(now, Some(ByteRate::per_second(rate)));
             now += Duration::from_secs(9);
             let share = send_for(&mut bucket, &mut now, 4) / (4.0 * rate);
             assert!((0.99..1.015).contains(&share), "{share} of {rate}");
@@ -115,7 +120,7 @@ mod tests {
     #[test]
     fn a_rate_of_zero_never_lets_data_go() {
         let mut bucket = Bucket::new(Instant::now());
-        bucket.set_rate(Instant::now(), Some(0.0));
+        bucket.set_rate(Instant::now(), Some(ByteRate::ZERO));
         assert_eq!(bucket.ready_at(Instant::now() + Duration::from_secs(5)), None);
     }
 
@@ -123,7 +128,7 @@ mod tests {
     fn control_traffic_runs_up_a_bounded_debt() {
         let now = Instant::now();
         let mut bucket = Bucket::new(now);
-        bucket.set_rate(now, Some(1000.0));
+        bucket.set_rate(now, Some(ByteRate::per_second(1000.0)));
         bucket.on_wire(now, 1 << 30);
         assert!(bucket.ready_at(now).unwrap() < now + 2 * MAX_DEBT);
     }

@@ -1,7 +1,7 @@
 //! Finds where frames queue, from the one-way delays of all of a node's links.
 //!
 //! A frame's delay is the queue on its sender's uplink plus the queue on its receiver's downlink. Delay that
-//! nearly all of a node's outgoing links share is on its uplink. Delay that nearly all incoming links share,
+//! nearly all of a node's outgoing links share is on its uplink. Delay that all incoming links share,
 //! and that their senders do not own up to, is on its downlink.
 
 use std::time::{Duration, Instant};
@@ -130,7 +130,7 @@ impl Queues {
             uplink: quantile(&mut outgoing, 4)
                 .filter(|_| QUORUM * outgoing.len() >= incoming.len())
                 .map(duration),
-            downlink: quantile(&mut incoming, 8).min(quantile(&mut unexplained, 2)).map(duration),
+            downlink: incoming.iter().copied().min().min(quantile(&mut unexplained, 2)).map(duration),
             uplink_at_most_ms: outgoing.first().copied().unwrap_or(0),
             owned_downlink_ms: quantile(&mut incoming, 2).filter(|_| downlink_is_full).unwrap_or(0),
         }

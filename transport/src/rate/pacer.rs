@@ -5,30 +5,33 @@ use std::time::{Duration, Instant};
 use ratecast_wire::{control::Measure, units::Rate};
 
 use super::{
+    ByteRate,
     bucket::Bucket,
-    capacity::{Estimator, Threshold},
+    controller::{Controller, Signal},
+    loss::LossFilter,
     quota::Quota,
+    throughput::{Throughput, WINDOW},
 };
 
 /// A cap is believed unless the link is full at less than this share of it.
-const DOUBT: f64 = 0.8;
-/// At a cap that equals the link's rate, a queue that a burst has left never drains. So past some queue the pacer
-/// eases off, enough to drain it in this long, but by this share at most.
-const EASING: (Duration, f64) = (Duration::from_millis(250), 0.1);
-/// That queue, on an uplink and on a downlink. Senders' batches meet on a downlink at random, so it needs a queue to
-/// stay busy.
-const TOLERATED: (Duration, Duration) = (Duration::from_millis(12), Duration::from_millis(35));
-
+pub const DOUBT: f64 = 0.8;
+/// A queue this long shows that a link is full. It takes twice as much to doubt a declared cap.
+const FULL_QUEUE: Duration = Duration::from_millis(15);
+/// How long that queue must last on an uplink that is being learnt. Otherwise it must last for a whole throughput
+/// window, in which senders with full uplinks have had time to notice and say so.
+const UPLINK_PATIENCE: Duration = Duration::from_millis(40);
+/// At a cap that equals the link's rate, a queue that a burst has left never drains. So past a tolerated queue the
+/// pacer eases off, enough to drain it in this long, but by this share at most.
+const EASING_TIME: Duration = Duration::from_millis(250);
+const MAX_EASING: f64 = 0.1;
+/// Senders' batches meet on a downlink at random, so it needs a longer queue to stay busy.
+const TOLERATED_UP: Duration = Duration::from_millis(12);
+const TOLERATED_DOWN: Duration = Duration::from_millis(35);
 /// How much of a nap, and of the mean wait for a processor, shows in the lower quartile of delays.
 const NAP_SHOWN: f64 = 0.4;
 const WAIT_SHOWN: f64 = 1.6;
-
-/// Where delays cannot be measured, losing this share of the bytes counts as a queue of this length.
-const OVERFLOW: (f64, Duration) = (0.05, Duration::from_millis(40));
-/// Fewer lost bytes than this, two packets, show nothing.
-const STRAY_LOSS: f64 = 3000.0;
-/// The weight that earlier samples keep in that share.
-const LOSS_MEMORY: f64 = 0.6;
+/// Lost bytes are counted in packets of this size.
+const PACKET_BYTES: f64 = 1500.0;
 
 /// Which way the bytes go.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,17 +46,31 @@ pub enum Direction {
 #[derive(Debug)]
 pub struct Pacer {
     direction: Direction,
-    cap: Option<f64>,
+    cap: Option<ByteRate>,
     shared: bool,
     queue: Duration,
     lateness: Duration,
     wire_bytes: u64,
     lost_bytes: u64,
-    /// The bytes on the wire, and those lost, in the last few samples.
-    recent: (f64, f64),
+    /// When the last sample was taken, and the bytes that had arrived and been lost by then.
+    sampled: Sampled,
+    /// Since when the queue has been long, and the best throughput meanwhile.
+    queueing: Option<(Instant, ByteRate)>,
+    /// Losses that are reported before this were caused before the last cut.
+    overflow_answered: Instant,
     bucket: Bucket,
     quota: Quota,
-    estimator: Estimator,
+    losses: LossFilter,
+    meter: Throughput,
+    throughput: ByteRate,
+    controller: Controller,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Sampled {
+    at: Instant,
+    arrived: u64,
+    lost: u64,
 }
 
 impl Pacer {
@@ -67,16 +84,21 @@ impl Pacer {
             lateness: Duration::ZERO,
             wire_bytes: 0,
             lost_bytes: 0,
-            recent: (0.0, 0.0),
+            sampled: Sampled { at: now, arrived: 0, lost: 0 },
+            queueing: None,
+            overflow_answered: now,
             bucket: Bucket::new(now),
             quota: Quota::default(),
-            estimator: Estimator::default(),
+            losses: LossFilter::default(),
+            meter: Throughput::default(),
+            throughput: ByteRate::ZERO,
+            controller: Controller::default(),
         }
     }
 
     /// Sets or lifts the cap.
     pub fn set_cap(&mut self, now: Instant, cap: Option<Rate>) {
-        let cap = cap.map(|cap| cap.bits_per_second() as f64 / 8.0);
+        let cap = cap.map(ByteRate::from);
         if std::mem::replace(&mut self.cap, cap) != cap {
             self.quota.forget();
         }
@@ -92,8 +114,13 @@ impl Pacer {
     }
 
     /// The rate that it keeps to, if any.
-    pub fn limit(&self) -> Option<f64> {
+    pub fn limit(&self) -> Option<ByteRate> {
         self.bucket.rate()
+    }
+
+    /// The limit, or else what the link may soon carry while it doubles its pace.
+    pub fn expected_rate(&self) -> ByteRate {
+        self.limit().unwrap_or(self.throughput * 2.0)
     }
 
     /// When more may go: `now` if at once, and `None` if never.
@@ -129,53 +156,73 @@ impl Pacer {
             self.quota.on_wire(now, bytes);
         }
         self.wire_bytes += bytes;
-        self.recent.0 += bytes as f64;
     }
 
     /// Takes the count of those bytes that never arrived. They use up the cap, and are no part of the capacity.
     pub fn on_loss(&mut self, total: u64) {
-        let bytes = total.saturating_sub(self.lost_bytes);
-        self.lost_bytes += bytes;
-        self.recent.1 += bytes as f64;
+        self.lost_bytes = self.lost_bytes.max(total);
     }
 
     /// Takes the present queueing delay, some 20 times a second while data moves.
     ///
     /// A learnt limit applies only while the link is `shared` among edges. One edge has nobody to be fair to.
     pub fn sample(&mut self, now: Instant, queue: Option<Duration>, shared: bool) {
-        let ms = Duration::from_millis;
-        // A declared cap is doubted only on strong evidence. A downlink waits until senders with full uplinks
-        // have had time to notice and say so.
-        let threshold = match (self.believed_cap(), self.direction) {
-            (Some(_), _) => Threshold { delay: ms(30), lasting: ms(190), generous: true },
-            (None, Direction::Up) => Threshold { delay: ms(15), lasting: ms(40), generous: false },
-            (None, Direction::Down) => Threshold { delay: ms(15), lasting: ms(190), generous: false },
-        };
-        let behind_queue = self.direction == Direction::Down;
-        let (sent, lost) = self.recent;
-        self.recent = (LOSS_MEMORY * sent, LOSS_MEMORY * lost);
-        let queue = queue.map(|queue| queue.saturating_sub(self.lateness));
-        let queue = queue.or((lost > (OVERFLOW.0 * sent).max(STRAY_LOSS)).then_some(OVERFLOW.1));
-        // On a single edge the queue may as well be at the other end, which is no reason to doubt a cap.
-        let queue = queue.filter(|_| shared || self.cap.is_none()).unwrap_or_default();
         let arrived = self.wire_bytes.saturating_sub(self.lost_bytes);
-        self.estimator.update(now, arrived, queue, behind_queue, threshold);
-        (self.shared, self.queue) = (shared, queue);
+        let before =
+            std::mem::replace(&mut self.sampled, Sampled { at: now, arrived, lost: self.lost_bytes });
+        self.losses.on_delivered(arrived.saturating_sub(before.arrived) as f64 / PACKET_BYTES);
+        let overflows = self.losses.on_lost((self.lost_bytes - before.lost) as f64 / PACKET_BYTES);
+
+        // On a single edge the bottleneck may as well be at the other end, which is no reason to doubt a cap.
+        let is_own = shared || self.cap.is_none();
+        self.shared = shared;
+        self.queue = queue.filter(|_| is_own).unwrap_or_default().saturating_sub(self.lateness);
+        let ahead = if self.direction == Direction::Up { self.queue } else { Duration::ZERO };
+        self.meter.brief = !self.is_learning();
+        self.throughput = self.meter.measure(now, arrived, ahead);
+        let mut signal = self.judge_queue(now);
+        // Loss does not say where it happened, so it counts only where delays cannot be measured.
+        if overflows && is_own && queue.is_none() && now >= self.overflow_answered {
+            (signal, self.overflow_answered) = (Signal::Overflow, now + WINDOW);
+        }
+        // A cap is judged by the best throughput while the queue stood, since a burst can just miss the last window.
+        let best = self.queueing.filter(|_| !self.is_learning()).map_or(self.throughput, |(_, best)| best);
+        let limit = self.controller.limit();
+        self.controller.update(now, now - before.at, best, signal);
+        if let Some((_, best)) = self.queueing.as_mut().filter(|_| limit != self.controller.limit()) {
+            *best = ByteRate::ZERO;
+        }
         self.apply(now);
+    }
+
+    fn judge_queue(&mut self, now: Instant) -> Signal {
+        let (full, patience) = match (self.is_learning(), self.direction) {
+            (true, Direction::Up) => (FULL_QUEUE, UPLINK_PATIENCE),
+            (true, Direction::Down) => (FULL_QUEUE, WINDOW),
+            (false, _) => (2 * FULL_QUEUE, WINDOW),
+        };
+        // Nothing can be learnt from a queue before any bytes have been counted.
+        if self.queue < full || self.throughput == ByteRate::ZERO {
+            self.queueing = None;
+            return Signal::Clear;
+        }
+        let (since, best) = self.queueing.get_or_insert((now, ByteRate::ZERO));
+        *best = best.max(self.throughput);
+        if now < *since + patience { Signal::Unsure } else { Signal::Queue(self.queue) }
     }
 
     /// Whether the link is known to be carrying about all that it can.
     pub fn is_full(&self) -> bool {
-        [self.cap, self.estimator.capacity()]
+        [self.cap, self.controller.estimate()]
             .into_iter()
             .flatten()
-            .any(|capacity| self.estimator.throughput() > 0.85 * capacity)
+            .any(|capacity| self.throughput > capacity * DOUBT)
     }
 
     /// How long `bytes` take to cross the link when it is empty, or no time while its rate is not known.
     pub fn crossing(&self, bytes: usize) -> Duration {
-        let rate = self.believed_cap().or(self.estimator.capacity());
-        rate.and_then(|rate| Duration::try_from_secs_f64(bytes as f64 / rate).ok()).unwrap_or_default()
+        let rate = self.believed_cap().or(self.controller.estimate());
+        rate.and_then(|rate| rate.time_for(bytes as f64)).unwrap_or_default()
     }
 
     /// Whether it goes by delays, for want of a cap that it believes.
@@ -185,20 +232,19 @@ impl Pacer {
 
     /// What to tell the coordinator.
     pub fn measure(&self) -> Measure {
-        let bits = |bytes: f64| (bytes * 8.0) as u64;
-        Measure { rate: bits(self.estimator.throughput()), capacity: self.estimator.capacity().map(bits) }
+        let bits = |rate: ByteRate| Rate::from(rate).bits_per_second();
+        Measure { rate: bits(self.throughput), capacity: self.controller.estimate().map(bits) }
     }
 
-    fn believed_cap(&self) -> Option<f64> {
-        self.cap.filter(|&cap| self.estimator.capacity().is_none_or(|capacity| capacity > DOUBT * cap))
+    fn believed_cap(&self) -> Option<ByteRate> {
+        self.cap.filter(|&cap| self.controller.estimate().is_none_or(|capacity| capacity > cap * DOUBT))
     }
 
     fn apply(&mut self, now: Instant) {
-        let (drain_time, most) = EASING;
-        let tolerated = if self.direction == Direction::Up { TOLERATED.0 } else { TOLERATED.1 };
-        let easing = self.queue.saturating_sub(tolerated).div_duration_f64(drain_time).min(most);
-        let learnt = self.estimator.limit().filter(|_| self.shared);
-        let doubted = || [self.cap, learnt].into_iter().flatten().reduce(f64::min);
+        let tolerated = if self.direction == Direction::Up { TOLERATED_UP } else { TOLERATED_DOWN };
+        let easing = self.queue.saturating_sub(tolerated).div_duration_f64(EASING_TIME).min(MAX_EASING);
+        let learnt = self.controller.limit().filter(|_| self.shared);
+        let doubted = || [self.cap, learnt].into_iter().flatten().reduce(ByteRate::min);
         self.bucket.set_rate(now, self.believed_cap().map(|cap| cap * (1.0 - easing)).or_else(doubted));
     }
 }

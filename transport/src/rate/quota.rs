@@ -8,6 +8,8 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::ByteRate;
+
 /// A cap is promised to within 3% over this long.
 const WINDOW: Duration = Duration::from_secs(4);
 const TOLERANCE: f64 = 0.03;
@@ -42,17 +44,16 @@ impl Quota {
     }
 
     /// How many bytes may be requested now under `cap`, while `owed` bytes are still to come.
-    pub(super) fn room(&self, now: Instant, cap: f64, owed: usize) -> usize {
+    pub(super) fn room(&self, now: Instant, cap: ByteRate, owed: usize) -> usize {
         let recent = self.history.iter().find(|&&(at, _)| now < at + STEP + WINDOW);
         let arrived = recent.map_or(0, |&(_, before)| self.total - before);
-        let room = (cap * WINDOW.as_secs_f64() * (1.0 + TOLERANCE) - arrived as f64) / WITH_HEADERS;
+        let room = (cap.bytes_in(WINDOW) * (1.0 + TOLERANCE) - arrived as f64) / WITH_HEADERS;
         (room as usize).saturating_sub(owed)
     }
 
     /// When more may be requested under `cap`, while `owed` bytes are still to come. `None` until some of them have.
-    pub(super) fn ready_at(&self, now: Instant, cap: f64, owed: usize) -> Option<Instant> {
-        let allowed =
-            cap * WINDOW.as_secs_f64() * (1.0 + TOLERANCE - LEAST_ROOM) - owed as f64 * WITH_HEADERS;
+    pub(super) fn ready_at(&self, now: Instant, cap: ByteRate, owed: usize) -> Option<Instant> {
+        let allowed = cap.bytes_in(WINDOW) * (1.0 + TOLERANCE - LEAST_ROOM) - owed as f64 * WITH_HEADERS;
         let too_early = self.history.partition_point(|&(_, before)| (self.total - before) as f64 > allowed);
         let expired = too_early.checked_sub(1).map_or(now, |last| self.history[last].0 + STEP + WINDOW);
         (allowed >= 0.0).then_some(expired.max(now))
@@ -68,11 +69,14 @@ mod tests {
         let (start, mut quota) = (Instant::now(), Quota::default());
         let at = |ms| start + Duration::from_millis(ms);
         (0..40).for_each(|step| quota.on_wire(at(100 * step), 1000));
-        let ready = |owed| quota.ready_at(at(3900), 10_000.0, owed);
+        let ready = |owed| quota.ready_at(at(3900), ByteRate::per_second(10_000.0), owed);
         assert_eq!(ready(900), Some(at(3900)));
         assert_eq!(ready(1000), Some(at(4010)));
         assert_eq!(ready(5000), Some(at(4410)));
         assert_eq!(ready(50_000), None);
-        assert_eq!([3900, 4010].map(|ms| quota.room(at(ms), 10_000.0, 900)), [232, 1175]);
+        assert_eq!(
+            [3900, 4010].map(|ms| quota.room(at(ms), ByteRate::per_second(10_000.0), 900)),
+            [232, 1175]
+        );
     }
 }
