@@ -88,7 +88,9 @@ impl Controller for Window {
     fn on_end_acks(&mut self, now: Instant, in_flight: u64, _: bool, _: Option<u64>) {
         self.in_flight = in_flight;
         if let Some(Batch { first_sent, bytes }) = self.batch.take() {
-            lock(&self.shared.path).pacer.on_acknowledged(now, first_sent, bytes, self.mtu.into());
+            let path = &mut *lock(&self.shared.path);
+            path.offload.on_acknowledged(bytes);
+            path.pacer.on_acknowledged(now, first_sent, bytes, self.mtu.into());
         }
     }
 

@@ -200,7 +200,9 @@ impl Driver {
         let transmit = quic.poll_transmit(now, segments, &mut self.outgoing)?;
         let path = &mut *lock(&connection.path);
         path.pacer.on_sent(now, transmit.size);
-        if transmit.segment_size.is_some() && path.offload.on_segmented_send(now, transmit.size as u64) {
+        if transmit.segment_size.is_none() {
+            path.offload.on_plain_send(transmit.size as u64);
+        } else if path.offload.on_segmented_send(now, transmit.size as u64) {
             self.socket.stop_offload("segmented sends are lost while single packets arrive");
         }
         Some(transmit)
