@@ -65,7 +65,7 @@ enum Command {
     Forget(fleet::ForgetArgs),
     /// Shut a node out for good, or replace a ticket
     Revoke(fleet::RevokeArgs),
-    /// Read a received file or folder again, and check it against its manifest
+    /// Read a received file or folder again, and check it against what was sent
     Verify(verify::Args),
     /// Show a scenario's allocation, finish times and lower bound, without a network
     Plan(plan::Args),

@@ -57,7 +57,9 @@ impl Room {
 #[test]
 fn a_file_reaches_every_peer_whatever_the_environment_says() {
     let room = Room::new();
-    room.write("-a file", (0..300_000_u32).map(|n| (n % 251) as u8).collect::<Vec<_>>());
+    let mut noise = vec![0; 300_000];
+    blake3::Hasher::new().finalize_xof().fill(&mut noise);
+    room.write("-a file", noise);
     let mut command = room.demo(&["--json", "--", "-a file"]);
     command.env("RATECAST_TO", "nobody").env("RATECAST_PATIENCE", "not a time");
     let (status, out, messages) = room.finish(&mut command, |_| {});

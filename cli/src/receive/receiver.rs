@@ -295,10 +295,10 @@ impl Receiver {
                 Stage::Receiving => human::rate(shown.rate as u64),
                 _ => "finishing".into(),
             };
-            shown
-                .bar
-                .iter()
-                .for_each(|bar| bar.show(&content.name, progress.held_bytes, content.size, remark.clone()));
+            if let Some(bar) = &shown.bar {
+                let needed = progress.needed_bytes.unwrap_or(content.size);
+                bar.show(&content.name, progress.held_bytes, needed, remark);
+            }
         }
     }
 
