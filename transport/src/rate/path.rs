@@ -18,6 +18,9 @@ const BACKOFF: f64 = 0.88;
 /// It is also at most this many times the throughput, which alone would say too little: it includes the wait for
 /// acknowledgements. A guess that is too high is corrected within a few round trips, and one too low takes seconds.
 const OPTIMISM: f64 = 3.0;
+/// A loss that takes this much longer than the least round trip to show comes from a deep buffer. Delay finds that
+/// bottleneck too, and pacing sixteen such paths as well costs 45% more processor time.
+const DEEP_QUEUE: Duration = Duration::from_millis(30);
 /// A third of a small switch buffer.
 const SMALL_BURST_BYTES: f64 = 16_000.0;
 
@@ -28,6 +31,7 @@ pub struct PathPacer {
     losses: LossFilter,
     throughput: Throughput,
     delivered: u64,
+    least_round_trip: Duration,
     /// A clock that runs only while packets are in flight. Throughput by it is what the path carries when it is asked to.
     busy_clock: Instant,
     last_acknowledgement: Instant,
@@ -49,6 +53,7 @@ impl PathPacer {
             losses: LossFilter::default(),
             throughput,
             delivered: 0,
+            least_round_trip: Duration::MAX,
             busy_clock: now,
             last_acknowledgement: now,
             sampled: now,
@@ -80,6 +85,7 @@ impl PathPacer {
     pub fn on_acknowledged(&mut self, now: Instant, sent: Instant, bytes: u64, mtu: usize) {
         self.busy_clock += now.saturating_duration_since(sent.max(self.last_acknowledgement));
         self.last_acknowledgement = now;
+        self.least_round_trip = self.least_round_trip.min(now.saturating_duration_since(sent));
         self.delivered += bytes;
         self.losses.on_delivered(bytes as f64 / mtu as f64);
         if self.busy_clock >= self.sampled + SAMPLE_INTERVAL {
@@ -90,7 +96,9 @@ impl PathPacer {
 
     /// Takes the loss of `bytes`, in packets of up to `mtu` bytes of which the last left at `sent`.
     pub fn on_lost(&mut self, now: Instant, sent: Instant, bytes: u64, mtu: usize) {
-        if sent > self.cut_at && self.losses.on_lost(bytes as f64 / mtu as f64) {
+        let queue = now.saturating_duration_since(sent).saturating_sub(self.least_round_trip);
+        let is_left_to_delay = queue >= DEEP_QUEUE && self.limit().is_none();
+        if sent > self.cut_at && !is_left_to_delay && self.losses.on_lost(bytes as f64 / mtu as f64) {
             self.on_overflow(now);
         }
     }
@@ -127,4 +135,27 @@ impl PathPacer {
 fn burst_bytes(limit: ByteRate) -> f64 {
     let millisecond = limit.bytes_in(Duration::from_millis(1));
     millisecond.min(SMALL_BURST_BYTES).max(millisecond / 4.0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether a path with a round trip of 2 ms is paced once it has lost a burst behind a queue of `queue_ms`.
+    fn is_paced_after_loss(queue_ms: u64) -> bool {
+        let start = Instant::now();
+        let at = |ms| start + Duration::from_millis(ms);
+        let mut pacer = PathPacer::new(start);
+        for ms in (0..100).step_by(2) {
+            pacer.on_acknowledged(at(ms + 2), at(ms), 15_000, 1500);
+        }
+        pacer.on_lost(at(102 + queue_ms), at(100), 30_000, 1500);
+        pacer.limit().is_some()
+    }
+
+    #[test]
+    fn only_a_shallow_buffer_starts_the_pacing() {
+        assert!(is_paced_after_loss(4));
+        assert!(!is_paced_after_loss(50));
+    }
 }
