@@ -143,12 +143,14 @@ impl Socket {
             (Ok(()), Some(_)) => self.offload_failures.store(0, Ordering::Relaxed),
             // Only plain sends to the same place can tell whether the fault is offload's or the route's.
             (Err(errno), Some(segment)) => {
-                result = whole.contents.chunks(segment).try_for_each(|contents| {
-                    match self.poll_send_once(cx, &udp::Transmit { contents, segment_size: None, ..whole }) {
-                        Poll::Ready(result) => result,
-                        Poll::Pending => Ok(()),
+                // Each is tried, since QUIC sees that the MTU has fallen only if short packets still arrive.
+                result = Ok(());
+                for contents in whole.contents.chunks(segment) {
+                    let plain = udp::Transmit { contents, segment_size: None, ..whole };
+                    if let Poll::Ready(Err(errno)) = self.poll_send_once(cx, &plain) {
+                        result = Err(errno);
                     }
-                });
+                }
                 if result.is_ok() && self.offload_failures.fetch_add(1, Ordering::Relaxed) + 1 >= STRIKES {
                     self.stop_offload(&format!(
                         "segmented sends fail with \"{errno}\" while plain ones work"
